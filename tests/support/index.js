@@ -27,8 +27,10 @@ export * from "./process.js";
 export * from "./proxy.js";
 export * from "./redis.js";
 export * from "./socket.js";
+export * from "./sources.js";
 export * from "./stacks.js";
 export * from "./tokens.js";
+export * from "./traffic.js";
 export * from "./until.js";
 
 after(cleanUp);
