@@ -1,0 +1,197 @@
+//! One subscription's place in its channel. It decides what is new, what is a repeat and what is a hole,
+//! for both transports, and does no I/O.
+//!
+//! A socket resumes from the last *acked* position, so that the gateway's window, its record of this
+//! client and its deadlines all count the unacked events. Those come again and are dropped here.
+
+use seqgate_protocol::{Event, Mark};
+use serde_json::value::RawValue;
+
+use crate::{Message, Position};
+
+/// What acking a delivery means.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Ticket {
+    /// Counts deliveries from 1. Unlike a seq, it still rises across a reset.
+    pub number: u64,
+    /// How many of those deliveries were events.
+    events: u64,
+    pub position: Position,
+}
+
+/// What arrived does not continue what came before. Asking again from the resume point repairs it.
+#[derive(Debug)]
+pub(crate) struct Discontinuity;
+
+pub(crate) type Step = Result<Option<(Message, Ticket)>, Discontinuity>;
+
+#[derive(Debug, Default)]
+pub(crate) struct Cursor {
+    /// False until the app or the gateway has said where to start.
+    placed: bool,
+    received: Ticket,
+    acked: Ticket,
+    /// Tickets up to this number belong to a history that a reset has ended.
+    void_through: u64,
+    /// The unacked events may not be in the log any more. Only the gateway can tell.
+    in_doubt: bool,
+    /// The gateway has certainly heard of the acks up to here, or none were owed.
+    settled: u64,
+    /// On this socket: the last seq that arrived, and the last that was acked.
+    arrived: u64,
+    reported: u64,
+}
+
+impl Cursor {
+    pub fn new(start: Option<Position>) -> Self {
+        let mut cursor = Self::default();
+        if let Some(position) = start {
+            cursor.place(position);
+        }
+        cursor
+    }
+
+    /// Where a socket asks to start.
+    pub fn resume_point(&self) -> Option<Position> {
+        self.placed.then_some(if self.in_doubt { self.received.position } else { self.acked.position })
+    }
+
+    /// Where a poll asks to start.
+    pub fn received(&self) -> Option<Position> {
+        self.placed.then_some(self.received.position)
+    }
+
+    pub fn unacked_events(&self) -> u64 {
+        self.received.events - self.acked.events
+    }
+
+    /// The gateway will send what follows `since`.
+    pub fn subscribed(&mut self, since: Position, head: u64, resumed: bool) -> Step {
+        let resumed = resumed || self.placed;
+        if !self.placed {
+            self.place(since);
+        }
+        for known in [&mut self.received.position, &mut self.acked.position] {
+            if known.seq == since.seq {
+                known.mark = known.mark.or(since.mark);
+            }
+        }
+        // Reporting from `settled` repeats the last ack, which the old connection may have lost.
+        (self.arrived, self.reported) = (since.seq, self.settled);
+        if self.received.number == 0 {
+            let position = self.received.position;
+            return Ok(Some(self.issue(Message::Started { since: position.seq, resumed }, position)));
+        }
+        if since.seq == self.received.position.seq {
+            self.in_doubt = false;
+        } else if head < self.received.position.seq && !self.in_doubt && since.seq == self.acked.position.seq
+        {
+            return self.doubt();
+        }
+        Ok(None)
+    }
+
+    pub fn event(&mut self, event: Event) -> Step {
+        let position = Position::new(event.seq, Some(event.mark));
+        if !self.advances(event.seq, position)? {
+            return Ok(None);
+        }
+        self.received.events += 1;
+        Ok(Some(self.issue(Message::Event(event), position)))
+    }
+
+    pub fn gap(&mut self, from: u64, to: u64) -> Step {
+        let (next, position) = (self.received.position.seq + 1, Position::new(to, None));
+        Ok(self.advances(from, position)?.then(|| self.issue(Message::Gap { from: next, to }, position)))
+    }
+
+    pub fn snapshot(&mut self, as_of: u64, mark: Option<Mark>, payload: Box<RawValue>) -> Step {
+        let position = Position::new(as_of, mark);
+        if !self.advances(0, position)? {
+            return Ok(None);
+        }
+        // The events that it covers were never delivered, so no ack may claim them.
+        self.settled = as_of;
+        Ok(Some(self.issue(Message::Snapshot { as_of, payload }, position)))
+    }
+
+    pub fn reset(&mut self) -> Step {
+        self.void_through = self.received.number;
+        self.acked = self.received;
+        self.place(Position::default());
+        (self.in_doubt, self.arrived, self.reported) = (false, 0, 0);
+        Ok(Some(self.issue(Message::Reset, Position::default())))
+    }
+
+    pub fn ack(&mut self, ticket: Ticket) {
+        if ticket.number > self.acked.number.max(self.void_through) {
+            let mark = self.acked.position.mark.filter(|_| self.acked.position.seq == ticket.position.seq);
+            self.acked = ticket;
+            self.acked.position.mark = ticket.position.mark.or(mark);
+        }
+    }
+
+    /// The seq to ack on the socket, if any. The gateway clamps an ack to what it has sent on that socket,
+    /// so an ack that is ahead of the replay is given as the replay catches up.
+    pub fn take_socket_ack(&mut self) -> Option<u64> {
+        let seq = self.acked.position.seq.min(self.arrived);
+        (seq > self.reported).then(|| {
+            self.reported = seq;
+            seq
+        })
+    }
+
+    /// The acks that the gateway may not have heard of.
+    pub fn unsettled(&self) -> Option<AckRange> {
+        let range =
+            AckRange { since: self.settled, seq: self.acked.position.seq, history: self.void_through };
+        (range.seq > range.since).then_some(range)
+    }
+
+    pub fn settle(&mut self, range: AckRange) {
+        if range.history == self.void_through {
+            self.settled = self.settled.max(range.seq);
+        }
+    }
+
+    /// Whether something that covers `from..=to.seq` moves the cursor on, or is a repeat.
+    fn advances(&mut self, from: u64, to: Position) -> Result<bool, Discontinuity> {
+        let last = self.received.position;
+        if from > last.seq + 1 {
+            return Err(Discontinuity);
+        }
+        // The same seq with the same mark means the same history, so only the last repeat is compared.
+        if to.seq == last.seq && to.mark.zip(last.mark).is_some_and(|(theirs, ours)| theirs != ours) {
+            return self.doubt();
+        }
+        self.arrived = self.arrived.max(to.seq);
+        Ok(to.seq > last.seq)
+    }
+
+    fn doubt<T>(&mut self) -> Result<T, Discontinuity> {
+        self.in_doubt = true;
+        Err(Discontinuity)
+    }
+
+    fn place(&mut self, position: Position) {
+        (self.received.position, self.acked.position) = (position, position);
+        (self.placed, self.settled) = (true, position.seq);
+    }
+
+    fn issue(&mut self, message: Message, position: Position) -> (Message, Ticket) {
+        self.received.number += 1;
+        self.received.position = position;
+        (message, self.received)
+    }
+}
+
+/// The events after `since`, up to `seq`, have been handled.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct AckRange {
+    pub since: u64,
+    pub seq: u64,
+    history: u64,
+}
+
+#[cfg(test)]
+mod tests;
