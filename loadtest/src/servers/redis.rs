@@ -44,7 +44,9 @@ impl Redis {
         let client = &redis::Client::open(self.url())?;
         self.process
             .wait_until(|| async move {
-                let Ok(mut connection) = client.get_multiplexed_async_connection().await else { return false };
+                let Ok(mut connection) = client.get_multiplexed_async_connection().await else {
+                    return false;
+                };
                 // Unlike PING, this fails for as long as the data is being loaded.
                 redis::cmd("DBSIZE").exec_async(&mut connection).await.is_ok()
             })
