@@ -8,9 +8,9 @@ import { minify } from "terser";
 export const SERVED_SDK = fileURLToPath(new URL("../../../gateway/assets/sdk.js", import.meta.url));
 
 /** Property names that the core uses only on its own objects: never in its API, a frame or a built-in. */
-const PRIVATE_NAMES = `accept ack acked begin call changed cleared connect deadlines emit expires failed feed finished
-  handler held isLost key line link load opened options probe progressed reader readers receive received refresh
-  refused remove renew report restart resubscribe room save session stop userChanged wanted watch working`.split(/\s+/);
+const PRIVATE_NAMES = `accept ack acked ackLast begin call changed cleared connect deadlines emit expires failed feed
+  finished handler held isLost key line link load opened options probe progressed reader readers receive received
+  refresh refused remove renew report restart resubscribe room save session stop userChanged wanted watch working`.split(/\s+/);
 
 /**
  * @param {string} entry a path under `src/`

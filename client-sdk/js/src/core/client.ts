@@ -111,6 +111,9 @@ export function createClient<Events>(options: ConnectOptions, transports: Transp
       backoff,
       report: (error) => report(error, onError),
       progressed: () => entry.feed?.ack(),
+      ackLast(seq) {
+        if (!feeds.has(channel)) session.request("/notifications/ack", { channel, seq }).catch(() => undefined);
+      },
       restart: () => entry.feed?.subscribe(),
       save() {
         // Readers that share a key save the position of the slowest, so that a reload skips nothing.

@@ -16,6 +16,8 @@ export interface Surroundings {
   save(): Promise<unknown> | undefined;
   /** `cleared` has moved. */
   progressed(): void;
+  /** The handler finished this event after the subscription had ended. */
+  ackLast(seq: number): void;
   /** The frames do not continue from the position, so delivery has to start again from it. */
   restart(): void;
   /** Asks the gateway whether a position has gone from its log. */
@@ -77,8 +79,10 @@ export function createReader(channel: string, options: SubscribeOptions, handler
     let lost: boolean | undefined;
     if (isEvent(frame)) {
       if (frame.seq > at.seq + 1) return true;
-      if (frame.seq > at.seq) await advance({ seq: frame.seq, mark: frame.mark }, () => handler(frame));
-      else lost = frame.seq === at.seq && at.mark !== undefined && at.mark !== frame.mark;
+      if (frame.seq > at.seq) {
+        await advance({ seq: frame.seq, mark: frame.mark }, () => handler(frame));
+        if (stop.signal.aborted && reader.position !== at) around.ackLast(frame.seq);
+      } else lost = frame.seq === at.seq && at.mark !== undefined && at.mark !== frame.mark;
     } else if (frame.type === "$gap" && frame.to > at.seq) {
       if (frame.from > at.seq + 1) return true;
       const gap = { channel, from: at.seq + 1, to: frame.to };
@@ -124,11 +128,10 @@ export function createReader(channel: string, options: SubscribeOptions, handler
     begin(frame, asked) {
       const { since, head } = frame;
       const mark = frame.sinceMark ?? undefined;
-      const fresh = !reader.position;
       // Without a position it takes new events only, even if another reader has the channel rewound.
       reader.position ??= asked === undefined || since === head ? { seq: since, mark } : { seq: head };
       if (reader.position.seq === since) reader.position.mark ??= mark;
-      if (fresh) void around.save();
+      void around.save();
 
       queue = [];
       checked = asked;

@@ -1,0 +1,141 @@
+import assert from "node:assert/strict";
+import { range, scenario, shared, startGateway, unique, until } from "../support/index.js";
+import { receipt, receiptBecomes, startWebhook } from "../support/webhook.js";
+import { clientHas, entriesOf, listingPage, newDevice, openTab, pageLists, startSite } from "./pages.js";
+
+const common = shared(async () => startGateway((await startWebhook()).flags));
+
+/** The first tab leads. */
+async function openTabs(gateway, count, prepare) {
+  const user = unique("u");
+  const [site, device] = [await startSite(user, listingPage(gateway.url, { shared: true })), await newDevice()];
+  await prepare?.(device);
+  const tabs = [];
+  while (tabs.length < count) {
+    tabs.push(await openTab(device, site));
+    await clientHas(tabs.at(-1), "state", "connected");
+  }
+  const allList = (pages, last) => Promise.all(pages.map((page) => pageLists(page, entriesOf(user, range(1, last)))));
+  return { site, device, tabs, user, channel: `user:${user}`, allList };
+}
+
+const openSockets = (tabs) => tabs.map(({ sockets }) => sockets.filter((socket) => !socket.isClosed()).length);
+
+/** Makes a tab's handler wait at `seq` until `window.release()`. */
+const stallAt = (page, at) =>
+  page.evaluate((seq) => (window.before = (event) => event.seq === seq && new Promise((go) => (window.release = go))), at);
+
+scenario("three tabs share one socket, and end with 1…N when the leader closes and the gateway is killed", async () => {
+  const gateway = await startGateway();
+  const { tabs, channel, allList } = await openTabs(gateway, 3);
+  await gateway.fill(channel, 20);
+  await allList(tabs, 20);
+  assert.deepEqual(openSockets(tabs), [1, 0, 0]);
+
+  const [leader, ...rest] = tabs;
+  await stallAt(leader, 50);
+  await gateway.fill(channel, 100);
+  await allList([leader], 49);
+  await leader.close();
+  await gateway.fill(channel, 30);
+  await allList(rest, 150);
+  assert.deepEqual(openSockets(rest), [1, 0]);
+
+  await gateway.restart();
+  await gateway.fill(channel, 30);
+  await rest[0].reload();
+  await allList(rest, 180);
+});
+
+scenario("an event is acked only once a tab has handled it, and a stuck tab holds up no other", async () => {
+  const gateway = await common();
+  const { tabs, channel, allList } = await openTabs(gateway, 2);
+  await Promise.all(tabs.map((tab) => stallAt(tab, 2)));
+  await gateway.publish(["a", "b"].map((id) => ({ channel, type: "t", id, ackWithin: 600 })));
+  await gateway.fill(channel, 58);
+  await receiptBecomes(gateway, channel, "a", "acked");
+  for (const tab of tabs) await until(() => tab.evaluate(() => "release" in window));
+  assert.equal(await receipt(gateway, channel, "b"), "pending");
+
+  await tabs[0].evaluate(() => window.release());
+  await allList([tabs[0]], 60);
+  await receiptBecomes(gateway, channel, "b", "acked");
+  await allList([tabs[1]], 1);
+  await tabs[1].evaluate(() => window.release());
+  await allList(tabs, 60);
+});
+
+scenario("a leader that the browser freezes hands over, and catches up when it thaws", async () => {
+  const gateway = await common();
+  const { device, tabs, channel, allList } = await openTabs(gateway, 2);
+  const control = await device.newCDPSession(tabs[0]);
+  // Chromium freezes only a hidden page, and Playwright keeps every page visible.
+  await tabs[0].evaluate(() => document.dispatchEvent(new Event("freeze")));
+  await control.send("Debugger.enable");
+  await control.send("Debugger.pause");
+  await gateway.fill(channel, 40);
+  await allList([tabs[1]], 40);
+  await control.send("Debugger.disable");
+  await allList(tabs, 40);
+});
+
+scenario("when another user signs in in the leading tab, each tab gets only its own user's events", async () => {
+  const gateway = await common();
+  const { site, tabs, user, channel } = await openTabs(gateway, 2);
+  const [switched, stayed] = tabs;
+  const next = unique("u");
+  await stayed.route("**/token", (route) => route.fulfill({ body: site.tokens[0] }));
+  site.user = next;
+  await switched.evaluate(() => window.client.reconnect());
+  await clientHas(switched, "user", next);
+  await gateway.fill(channel, 3);
+  await gateway.fill(`user:${next}`, 2);
+  await pageLists(switched, entriesOf(next, [1, 2]));
+  await pageLists(stayed, entriesOf(user, [1, 2, 3]));
+});
+
+scenario("a following tab gets gaps, resets, snapshots, refusals and read changes", async () => {
+  const gateway = await common();
+  const { site, tabs, channel, allList } = await openTabs(gateway, 2);
+  await gateway.fill(channel, 2);
+  await allList(tabs, 2);
+  await gateway.post("/admin/erase", { channel });
+  await gateway.fill(channel, 2);
+  await gateway.request("PUT", "/snapshots", { body: { channel, seq: 3, payload: "three" } });
+  await allList(tabs, 4);
+
+  // A subscription that takes no snapshot would rule it out for the others.
+  await Promise.all(tabs.map((tab) => tab.evaluate(() => window.subscription.unsubscribe())));
+  const collect = (options) =>
+    tabs[1].evaluate(({ snapshot, ...rest }) => {
+      const log = [];
+      return new Promise((resolve) => {
+        const callbacks = {
+          onGap: ({ from, to }) => log.push(`gap ${from}-${to}`),
+          onReset: () => log.push("reset"),
+          onError: ({ code }) => resolve([code]),
+          onSnapshot: snapshot && (({ payload }) => log.push(payload)),
+        };
+        const { unsubscribe } = window.client.subscribe({ ...callbacks, ...rest }, ({ seq }) => {
+          log.push(seq);
+          if (seq === 4) resolve((unsubscribe(), log));
+        });
+      });
+    }, options);
+  assert.deepEqual(await collect({ lastSeq: 9 }), ["reset", "gap 1-2", 3, 4]);
+  assert.deepEqual(await collect({ lastSeq: 0, snapshot: true }), ["three", 4]);
+  assert.deepEqual(await collect({ channel: "not-granted" }), ["forbidden"]);
+
+  await tabs[1].evaluate(() => void window.client.on("read", ({ unread }) => (window.unread = unread)));
+  await gateway.post("/notifications/read", { seqs: [4] }, { token: site.tokens[0] });
+  await until(() => tabs[1].evaluate(() => window.unread === 1));
+});
+
+scenario("without Web Locks each tab connects by itself", async () => {
+  const gateway = await common();
+  const withoutLocks = (device) => device.addInitScript(() => delete Navigator.prototype.locks);
+  const { tabs, channel, allList } = await openTabs(gateway, 2, withoutLocks);
+  await gateway.fill(channel, 3);
+  await allList(tabs, 3);
+  assert.deepEqual(openSockets(tabs), [1, 1]);
+});
