@@ -1,0 +1,10 @@
+//! What an operator can ask and do: figures, alerts, dead letters and erasure.
+
+mod erase;
+pub mod letters;
+mod sampler;
+mod stats;
+
+pub use erase::erase;
+pub use sampler::Sampler;
+pub use stats::Stats;

@@ -1,0 +1,224 @@
+//! Writes to the embedded log. Only the writer's thread runs them.
+
+use std::collections::HashMap;
+
+use rusqlite::{Connection, params};
+use seqgate_protocol::Channel;
+
+use super::read::{self, Ends};
+use crate::{
+    clock::Millis,
+    store::{Appended, Commit, Known, NewEvent, Outcome, Position, ProducerBatch, Result, SeqRange},
+};
+
+const REMEMBERED_CHANNELS: usize = 100_000;
+
+pub struct Writer {
+    pub connection: Connection,
+    /// Committed ends of recently written channels. Nobody else writes, so they stay true.
+    ends: HashMap<Channel, Ends>,
+}
+
+impl Writer {
+    pub fn new(connection: Connection) -> Result<Self> {
+        connection.execute_batch(
+            "pragma secure_delete = fast; pragma cache_size = -16384; pragma wal_autocheckpoint = 8000; pragma journal_size_limit = 67108864",
+        )?;
+        Ok(Self { connection, ends: HashMap::new() })
+    }
+
+    pub fn append(&mut self, commit: &Commit) -> Result<Appended> {
+        let appended = self.try_append(commit);
+        // A commit that failed may have reached the disk all the same.
+        if appended.is_err() || self.ends.len() > REMEMBERED_CHANNELS {
+            self.ends = HashMap::new();
+        }
+        appended
+    }
+
+    fn try_append(&mut self, commit: &Commit) -> Result<Appended> {
+        let transaction = self.connection.transaction()?;
+        let runs = commit.runs();
+        let mut before = Vec::with_capacity(runs.len());
+        let mut seqs = vec![0; commit.events.len()];
+        for (&channel, places) in &runs {
+            let ends = match self.ends.get(channel) {
+                Some(ends) => *ends,
+                None => read::ends(&transaction, channel)?,
+            };
+            if ends.head.seq == ends.floor.seq {
+                let first = "insert into channels (name, oldest_at) values (?1, ?2) on conflict do update set oldest_at = ?2";
+                transaction.prepare_cached(first)?.execute((&**channel, commit.at))?;
+            }
+            places.iter().zip(ends.head.seq + 1..).for_each(|(&place, seq)| seqs[place] = seq);
+            before.push(ends);
+        }
+        let known = insert_events(&transaction, commit, &seqs)?;
+        if !known.is_empty() {
+            return Ok(Appended::Known(known));
+        }
+        for batch in &commit.batches {
+            if !advance_producer(&transaction, batch)? {
+                return Ok(Appended::Stale);
+            }
+        }
+        for letter in &commit.letters {
+            let insert = "insert into dead_letters (source, source_key, reason, original, created_at)
+                values (?, ?, ?, ?, ?) on conflict do nothing";
+            let values = (&letter.source, &letter.key, &letter.reason, &letter.original, commit.at);
+            transaction.prepare_cached(insert)?.execute(values)?;
+        }
+        transaction.commit()?;
+        for ((&channel, places), ends) in runs.iter().zip(&before) {
+            let head = Position { seq: ends.head.seq + places.len() as u64, mark: Some(commit.mark) };
+            self.ends.insert(channel.clone(), Ends { head, ..*ends });
+        }
+        Ok(Appended::Stored(before.iter().map(|ends| ends.head).collect()))
+    }
+
+    pub fn expire(&mut self, cutoff: Millis, keep_ids: bool, most: u64) -> Result<u64> {
+        let transaction = self.connection.transaction()?;
+        let channels: Vec<String> = transaction
+            .prepare_cached("select name from channels where oldest_at < ? order by oldest_at limit 100")?
+            .query_map([cutoff], |row| row.get(0))?
+            .collect::<rusqlite::Result<_>>()?;
+        let mut removed = 0;
+        for channel in &channels {
+            let Ends { floor, head } = read::ends(&transaction, channel)?;
+            let last_old = "select coalesce((select seq - 1 from events
+                where channel = ?1 and seq > ?2 and seq <= ?3 and created_at >= ?4 order by seq limit 1), ?3)";
+            let values = (channel, floor.seq, head.seq.min(floor.seq + most - removed), cutoff);
+            let last: u64 = transaction.prepare_cached(last_old)?.query_row(values, |row| row.get(0))?;
+            raise_floor(&transaction, channel, floor.seq, last, keep_ids)?;
+            self.ends.remove(channel.as_str());
+            removed += last - floor.seq;
+            if removed >= most {
+                break;
+            }
+        }
+        transaction.commit()?;
+        Ok(removed)
+    }
+
+    pub fn erase(&mut self, channel: &Channel, through: u64, most: u64) -> Result<u64> {
+        // The bytes go too: freed space is zeroed, and the journal that had them is emptied.
+        self.connection.execute_batch("pragma secure_delete = on")?;
+        let floor = self.erase_batch(channel, through, most);
+        self.connection.execute_batch("pragma secure_delete = fast; pragma wal_checkpoint(truncate)")?;
+        floor
+    }
+
+    fn erase_batch(&mut self, channel: &Channel, through: u64, most: u64) -> Result<u64> {
+        let transaction = self.connection.transaction()?;
+        let Ends { floor, head } = read::ends(&transaction, channel)?;
+        let last = through.min(head.seq).min(floor.seq + most).max(floor.seq);
+        if last > floor.seq {
+            raise_floor(&transaction, channel, floor.seq, last, true)?;
+        }
+        self.ends.remove(channel);
+        transaction.execute(
+            "delete from deadlines where channel = ? and seq <= ? and due_at is not null",
+            (&**channel, last),
+        )?;
+        transaction.execute("delete from snapshots where channel = ? and seq <= ?", (&**channel, through))?;
+        transaction.commit()?;
+        Ok(last)
+    }
+
+    pub fn finish_deadlines(&mut self, ranges: &[SeqRange], outcome: Outcome) -> Result<()> {
+        let (from, to) = match outcome {
+            Outcome::Acked => ("pending", "acked"),
+            Outcome::Escalated => ("escalated", "escalated"),
+        };
+        let finish =
+            "update deadlines set state = ?, due_at = null, type = null, entity_id = null, payload = null
+            where channel = ? and seq > ? and seq <= ? and state = ?";
+        let transaction = self.connection.transaction()?;
+        for range in ranges {
+            transaction.prepare_cached(finish)?.execute((
+                to,
+                &*range.channel,
+                range.after,
+                range.through,
+                from,
+            ))?;
+        }
+        Ok(transaction.commit()?)
+    }
+}
+
+/// Returns the events whose ids the log already has.
+fn insert_events(connection: &Connection, commit: &Commit, seqs: &[u64]) -> Result<Vec<(usize, Known)>> {
+    let mut insert = connection.prepare_cached(
+        "insert into events (channel, seq, id, mark, created_at, type, entity_id, payload, fingerprint, deadline)
+        values (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) on conflict (id, channel) do nothing",
+    )?;
+    let mut known = Vec::new();
+    for (place, (event, seq)) in commit.events.iter().zip(seqs).enumerate() {
+        let NewEvent { channel, id, kind, entity_id, payload, fingerprint, ack_within } = event;
+        let (channel, id, kind, entity_id) = (&**channel, &**id, &**kind, entity_id.as_deref());
+        let (mark, at) = (commit.mark.as_str(), commit.at);
+        let values =
+            params![channel, seq, id, mark, at, kind, entity_id, payload, fingerprint, ack_within.is_some()];
+        if insert.execute(values)? == 0 {
+            let mut first = connection
+                .prepare_cached("select seq, fingerprint from events where id = ? and channel = ?")?;
+            let first = first
+                .query_row((id, channel), |row| Ok(Known { seq: row.get(0)?, fingerprint: row.get(1)? }))?;
+            known.push((place, first));
+        } else if let Some(within) = ack_within {
+            let deadline = "insert into deadlines (channel, seq, id, mark, created_at, type, entity_id, payload, due_at, expired_at)
+                values (?, ?, ?, ?, ?, ?, ?, ?, ?9, ?9)";
+            connection.prepare_cached(deadline)?.execute((
+                channel,
+                seq,
+                id,
+                mark,
+                at,
+                kind,
+                entity_id,
+                payload,
+                at + within,
+            ))?;
+        }
+    }
+    Ok(known)
+}
+
+fn advance_producer(connection: &Connection, batch: &ProducerBatch) -> Result<bool> {
+    let advance = "update producers set seq = ?3, checkpoint = coalesce(?4, checkpoint)
+        where name = ?1 and epoch = ?2 and seq = ?3 - 1";
+    if connection.prepare_cached(advance)?.execute((
+        &batch.name,
+        batch.epoch,
+        batch.seq,
+        &batch.checkpoint,
+    ))? == 0
+    {
+        return Ok(false);
+    }
+    let forget = "delete from producer_batches where name = ?1 and seq not between ?2 - 4 and ?2 - 1";
+    connection.prepare_cached(forget)?.execute((&batch.name, batch.seq))?;
+    let remember = "insert into producer_batches select ?1, ?2, json_group_array(json_array(value ->> 0, value ->> 1,
+        (select seq from events where id = k.value ->> 1 and channel = k.value ->> 0)) order by key) from json_each(?3) k";
+    connection.prepare_cached(remember)?.execute((
+        &batch.name,
+        batch.seq,
+        serde_json::json!(batch.events).to_string(),
+    ))?;
+    Ok(true)
+}
+
+fn raise_floor(connection: &Connection, channel: &str, from: u64, to: u64, keep_ids: bool) -> Result<()> {
+    let raise = "update channels set floor = ?2,
+        floor_mark = (select mark from events where channel = ?1 and seq = ?2),
+        oldest_at = (select created_at from events where channel = ?1 and seq = ?2 + 1) where name = ?1";
+    connection.prepare_cached(raise)?.execute((channel, to))?;
+    let remove = if keep_ids {
+        "update events set type = null, entity_id = null, payload = null where channel = ? and seq > ? and seq <= ?"
+    } else {
+        "delete from events where channel = ? and seq > ? and seq <= ?"
+    };
+    connection.prepare_cached(remove)?.execute((channel, from, to))?;
+    Ok(())
+}
