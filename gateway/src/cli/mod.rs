@@ -1,6 +1,7 @@
 //! The command line.
 
 mod migrate;
+mod remote;
 mod serve;
 mod token;
 
@@ -28,6 +29,8 @@ enum Command {
     Serve(Box<Settings>),
     /// Print a token for a user
     Token(token::Args),
+    #[command(flatten)]
+    Remote(remote::Command),
     /// Create or upgrade the schema, or install the outbox in an app's database
     Migrate(migrate::Args),
     /// Print completions for a shell
@@ -69,6 +72,7 @@ async fn run(command: Command, flags: &clap::ArgMatches) -> anyhow::Result<()> {
             serve::run(*settings, serve::shown_settings(&Cli::command(), flags)).await
         }
         Command::Token(args) => token::run(&args).await,
+        Command::Remote(command) => remote::run(command).await,
         Command::Migrate(args) => migrate::run(&args).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -20,7 +20,7 @@ pub struct NewEvent {
     #[serde(skip_serializing_if = "Option::is_none")]
     entity_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    ack_within: Option<u64>,
+    ack_within: Option<f64>,
     payload: Box<RawValue>,
 }
 
@@ -56,10 +56,10 @@ impl NewEvent {
         self
     }
 
-    /// Sends the event to the app's webhook unless it is acked or read in this time, rounded up to seconds.
+    /// Sends the event to the app's webhook unless it is acked or read in this time.
     #[must_use]
     pub fn ack_within(mut self, time: Duration) -> Self {
-        self.ack_within = Some(time.as_secs().saturating_add((time.subsec_nanos() > 0).into()));
+        self.ack_within = Some(time.as_secs_f64());
         self
     }
 
