@@ -20,7 +20,7 @@ import { parseExactly } from "./format.js";
  * @property {number} duplicateRate
  * @property {number} retainedIds
  * @property {number} deadLetters
- * @property {{ unprocessed: number, oldestAgeSeconds: number | null }} outbox
+ * @property {{ unprocessed: number, oldestAgeSeconds: number }} outbox
  * @property {{ name: string, lag: number, pending: number }[]} streams
  * @property {{ name: string, message: string }[]} alerts
  * @property {Record<string, string>} settings

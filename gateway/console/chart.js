@@ -79,10 +79,9 @@ export class Chart {
         const line = run
           .map((point) => `${x(point).toFixed(2)} ${(SIZE * (1 - point[key] / top)).toFixed(2)}`)
           .join("L");
-        shapes.push(
-          svg("path", { class: `area ${colour}`, d: `M${x(run[0])} ${SIZE}L${line}V${SIZE}Z` }),
-          svg("path", { class: `line ${colour}`, d: `M${line}h0` }),
-        );
+        if (key === this.#series[0].key)
+          shapes.push(svg("path", { class: `area ${colour}`, d: `M${x(run[0])} ${SIZE}L${line}V${SIZE}Z` }));
+        shapes.push(svg("path", { class: `line ${colour}`, d: `M${line}h0` }));
       }
     }
     if (this.#pointer !== undefined) shapes.push(svg("path", { class: "cursor", d: `M${x(chosen)} 0V${SIZE}` }));

@@ -8,6 +8,7 @@ import { Listing, PAGE_SIZE } from "./listing.js";
 /** @import { View } from "./main.js" */
 
 const SUBSCRIPTIONS_SHOWN = 8;
+const byName = new Intl.Collator("en", { numeric: true });
 
 /** @param {Client} client */
 function positions({ user, subscriptions }) {
@@ -42,6 +43,7 @@ export function clients(admin) {
       const partial =
         "This list is not complete: there are more clients, or a node did not answer. Name a user to narrow it.";
       fill(caveat, !answer.complete && notice("info", partial));
+      answer.clients.sort((a, b) => byName.compare(`${a.user} ${a.clientId}`, `${b.user} ${b.clientId}`));
       // Duplicated tabs share a client id, so only the place in the list tells two rows apart.
       return answer.clients.map((client, place) => ({ ...client, place }));
     },

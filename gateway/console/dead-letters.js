@@ -65,7 +65,12 @@ export function deadLetters(admin) {
         title: "Source",
         cell: ({ id, source, createdAt }) => h("div", {}, code(source), hint(`No. ${id}, ${time(createdAt)}`)),
       },
-      { title: "Reason", className: "prose", cell: ({ reason }) => reason },
+      {
+        title: "Reason",
+        className: "prose",
+        cell: ({ reason }) =>
+          h("span", {}, ...reason.split(/`([^`]+)`/).map((part, index) => (index % 2 ? code(part) : part))),
+      },
       { title: "Original", className: "prose", cell: original },
       {
         title: "Actions",

@@ -8,7 +8,7 @@ const moment = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeSty
 export const count = (value) => whole.format(value);
 
 /** @param {number} value */
-export const compact = (value) => (value >= 100 && value < 10_000 ? count(Math.round(value)) : short.format(value));
+export const compact = (value) => (value >= 10 && value < 10_000 ? count(Math.round(value)) : short.format(value));
 
 /** @param {number} amount @param {string} noun */
 export const plural = (amount, noun) => `${count(amount)} ${noun}${amount === 1 ? "" : "s"}`;

@@ -12,22 +12,26 @@ const NODE_SILENCE_MS = 15_000;
 
 /** @typedef {(typeof RATES)[number] | (typeof GAUGES)[number]} PerNode */
 /** @typedef {Record<PerNode | "outbox" | "streamLag" | "at", number>} Point */
-/** @typedef {{ at: number, stats: Stats, values: Record<PerNode, number> }} Sample */
+/** @typedef {{ at: number, stats: Stats, values: Record<PerNode, number>, hasRates: boolean }} Sample */
 
-/** @param {Stats} stats @param {number} at @param {Sample | undefined} previous @returns {Sample} */
+/** @param {Stats} stats @param {number} at @param {Stats | undefined} previous @returns {Sample} */
 function sample(stats, at, previous) {
-  const restarted = previous && RATES.some((name) => stats.totals[name] < previous.stats.totals[name]);
-  const base = previous && !restarted && at > previous.at ? previous : undefined;
+  const sameRun =
+    previous !== undefined &&
+    previous.uptimeSeconds < stats.uptimeSeconds &&
+    RATES.every((name) => previous.totals[name] <= stats.totals[name]);
   const values = /** @type {Record<PerNode, number>} */ ({});
   for (const name of GAUGES) values[name] = stats[name];
   for (const name of RATES) {
-    values[name] = base ? ((stats.totals[name] - base.stats.totals[name]) * 1000) / (at - base.at) : 0;
+    values[name] = sameRun
+      ? (stats.totals[name] - previous.totals[name]) / (stats.uptimeSeconds - previous.uptimeSeconds)
+      : 0;
   }
-  return { at, stats, values };
+  return { at, stats, values, hasRates: sameRun };
 }
 
 export class History {
-  /** @type {Point[]} */
+  /** Oldest first. A rate takes two answers, so the first makes no point. @type {Point[]} */
   points = [];
   /** @type {Map<string, Sample>} */
   #latest = new Map();
@@ -39,16 +43,16 @@ export class History {
 
   /** @param {Stats} stats @param {number} at Milliseconds. @returns {Point} */
   add(stats, at) {
-    this.#latest.set(stats.node, sample(stats, at, this.#latest.get(stats.node)));
+    const previous = this.#latest.get(stats.node)?.stats;
     for (const [node, { at: heard }] of this.#latest) {
-      if (at - heard > NODE_SILENCE_MS) this.#latest.delete(node);
+      if (at - heard > NODE_SILENCE_MS || !stats.nodes.some(({ name }) => name === node)) this.#latest.delete(node);
     }
+    const samples = [...this.#latest.set(stats.node, sample(stats, at, previous)).values()];
     const streamLag = stats.streams.reduce((sum, stream) => sum + stream.lag, 0);
     const point = /** @type {Point} */ ({ at, outbox: stats.outbox.unprocessed, streamLag });
-    for (const name of [...RATES, ...GAUGES]) {
-      point[name] = [...this.#latest.values()].reduce((sum, { values }) => sum + values[name], 0);
-    }
-    this.points = [...this.points.filter((kept) => at - kept.at <= KEPT_MS), point];
+    for (const name of [...RATES, ...GAUGES]) point[name] = samples.reduce((sum, { values }) => sum + values[name], 0);
+    this.points = this.points.filter((kept) => at - kept.at <= KEPT_MS);
+    if (samples.some(({ hasRates }) => hasRates)) this.points.push(point);
     return point;
   }
 }

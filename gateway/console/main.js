@@ -24,11 +24,11 @@ const STATS_EVERY_MS = 1000;
 const VIEW_EVERY_MS = 2000;
 const KEY_ITEM = "seqgate.apiKey";
 const ALERT_TITLES = new Map([
-  ["outbox_stalled", "The outbox is stalled"],
-  ["dead_letters", "There are dead letters"],
-  ["stream_lag", "A stream is behind"],
-  ["store_down", "The database is down"],
-  ["redis_down", "Redis is down"],
+  ["outbox_stalled", "Outbox stalled"],
+  ["dead_letters", "Not delivered"],
+  ["stream_lag", "Stream behind"],
+  ["store_down", "Database down"],
+  ["redis_down", "Redis down"],
 ]);
 
 const element = (/** @type {string} */ id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -93,11 +93,9 @@ function openView(views) {
   const [, path = "", query] = /^#([^?]*)\??(.*)$/.exec(location.hash) ?? [];
   const name = views.has(path) ? path : "overview";
   const view = /** @type {View} */ (views.get(name));
-  for (const tab of element("tabs").querySelectorAll("a")) {
-    tab.ariaCurrent = tab.hash === `#${name}` ? "page" : null;
-    if (tab.ariaCurrent) tab.scrollIntoView({ block: "nearest", inline: "center" });
-  }
+  for (const tab of element("tabs").querySelectorAll("a")) tab.ariaCurrent = tab.hash === `#${name}` ? "page" : null;
   element("view").replaceChildren(view.root);
+  scrollTo(0, 0);
   view.enter?.(new URLSearchParams(query));
   void view.refresh?.();
   return view;

@@ -19,14 +19,14 @@ const tile = (label, value, detail, alarming) =>
     h("dd", { className: "hint" }, detail),
   );
 
-/** @param {Stats} stats @param {Point} point */
-function tiles(stats, point) {
+/** @param {Stats} stats @param {Point} point @param {boolean} hasRates */
+function tiles(stats, point, hasRates) {
   const raised = (/** @type {string} */ name) => stats.alerts.some((alert) => alert.name === name);
   const { unprocessed, oldestAgeSeconds } = stats.outbox;
-  const oldest = unprocessed ? `oldest ${duration(oldestAgeSeconds ?? 0)}` : "nothing waits";
+  const oldest = unprocessed ? `oldest ${duration(oldestAgeSeconds)}` : "nothing waits";
   return [
-    tile("Published", compact(point.published), "events a second"),
-    tile("Sent", compact(point.sent), "events a second"),
+    tile("Published", hasRates ? compact(point.published) : "…", "events a second"),
+    tile("Sent", hasRates ? compact(point.sent) : "…", "events a second"),
     tile("Connections", compact(point.connections), plural(point.subscriptions, "subscription")),
     tile("Unacked", compact(point.unacked), "sent, not yet acked"),
     tile("Outbox", compact(unprocessed), oldest, raised("outbox_stalled")),
@@ -48,7 +48,7 @@ const storage = (stats) => [
   fact("Redis", stats.redis ? upOrDown(stats.redis.up) : pill("plain", "not used")),
   fact("Ids held", count(stats.retainedIds)),
   ...stats.streams.map(({ name, lag, pending }) =>
-    fact(`Stream ${name}`, `${count(lag)} unread, ${count(pending)} pending`),
+    fact(`Stream ${name}`, `${count(lag)} behind, ${count(pending)} pending`),
   ),
 ];
 
@@ -58,7 +58,7 @@ const thisNode = ({ node, uptimeSeconds, memoryBytes, totals, duplicateRate }) =
   fact("Running for", duration(uptimeSeconds)),
   fact("Memory", mebibytes(memoryBytes)),
   fact("Duplicates dropped", `${count(totals.duplicates)} (${percent(duplicateRate)})`),
-  fact("Gaps and resets", `${count(totals.gaps)} and ${count(totals.resets)}`),
+  fact("Announced", `${plural(totals.gaps, "gap")}, ${plural(totals.resets, "reset")}`),
 ];
 
 const newCharts = () => [
@@ -117,8 +117,8 @@ export function overview() {
           ? `Traffic of ${heard.join(", ")} only, out of ${stats.nodes.length} nodes.`
           : `Live traffic of ${plural(heard.length, "node")}, sampled every second.`;
       fill(top, heading("Overview", scope));
-      fill(figures, ...tiles(stats, point));
-      for (const chart of charts) chart.show(history.points);
+      fill(figures, ...tiles(stats, point, history.points.includes(point)));
+      for (const chart of charts) chart.show(history.points.length > 0 ? history.points : [point]);
       fill(stores, ...storage(stats));
       fill(nodes, ...stats.nodes.map(({ name, connections }) => fact(name, count(connections))));
       if (!heard.includes(described)) described = stats.node;

@@ -2,7 +2,7 @@
 
 import { messageOf } from "./admin.js";
 import { card, code, field, fill, h, heading, hint, notice, pill } from "./dom.js";
-import { clipped, count } from "./format.js";
+import { clipped, count, plural } from "./format.js";
 import { Subscriber } from "./subscriber.js";
 
 /** @import { Admin, StoredEvent } from "./admin.js" */
@@ -168,7 +168,8 @@ export class Playground {
   #render() {
     const { state, lastSeq } = this.#subscriber;
     const missed = this.#head - lastSeq;
-    const position = `at seq ${count(lastSeq)}${state === "offline" && missed > 0 ? `, ${count(missed)} behind` : ""}`;
+    const position =
+      state === "offline" && missed > 0 ? `${plural(missed, "event")} behind` : `at seq ${count(lastSeq)}`;
     fill(this.#status, pill(STATE_TONES[state], state), h("span", { className: "hint" }, position));
     this.#toggle.textContent = state === "offline" ? "Reconnect" : "Cut the connection";
 

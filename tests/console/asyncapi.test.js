@@ -78,7 +78,7 @@ scenario("a conversation with every kind of frame fits the socket's schemas, in 
   };
 
   await say({ type: "hello", token: jwt, clientId: "tab", lastSeq: 1, lastMark: mark }, "$subscribed");
-  await gateway.publish({ channel: "user:42", type: "second", payload: { n: 2 }, entityId: "order-1", ackWithin: 600 });
+  await gateway.publish({ channel: "user:42", type: "second", payload: { n: 2 }, entityId: "order-1" });
   await socket.next("second");
   say({ type: "ack", channel: "user:42", seq: 2 });
   await gateway.post("/notifications/read", { upTo: 2 }, { token: jwt });

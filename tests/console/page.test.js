@@ -86,7 +86,7 @@ scenario("the playground replays what was published while the connection was cut
   await page.getByLabel("Payload").fill('{"big": 9007199254740993}');
   await publish("Stored as seq 3.");
   await publish("A duplicate of seq 3");
-  await shows(page, "at seq 1, 2 behind");
+  await shows(page, "2 events behind");
   await reads(page.locator(".seqs li"), ["1live", "2waiting", "3waiting"]);
 
   await click(page, "Reconnect");
@@ -107,11 +107,8 @@ scenario("the overview follows the traffic, and rides out a restart", async () =
   await gateway.fill("news", 7);
   await reads(tile(page, "Connections"), ["1"]);
   await reads(tile(page, "Unacked"), ["7"]);
-  const line = await page
-    .getByRole("region", { name: "Events a second" })
-    .locator(".line.blue")
-    .last()
-    .getAttribute("d");
+  const lines = page.getByRole("region", { name: "Events a second" }).locator(".line.blue");
+  const line = await lines.evaluateAll((paths) => paths.map((path) => path.getAttribute("d")).join(""));
   assert.ok(
     [...line.matchAll(/[ML][\d.]+ ([\d.]+)/g)].some(([, y]) => y < 100),
     `the published line stayed flat: ${line}`,
@@ -132,7 +129,7 @@ scenario("stopping the relay raises the outbox alert, and starting it clears it"
   await shows(page, "Healthy");
   await gateway.restart({ noRelay: true });
   await gateway.database.query("select seqgate.publish('user:42', 'order.confirmed', '{}'::json)");
-  await shows(page.getByRole("alert"), "The outbox is stalled");
+  await shows(page.getByRole("alert"), "Outbox stalled");
   await reads(tile(page, "Outbox"), ["1"]);
 
   await gateway.restart({ noRelay: false });

@@ -13,6 +13,7 @@ import {
   startPostgres,
   startRedis,
   tempDir,
+  thisScope,
   until,
 } from "../support/index.js";
 
@@ -61,12 +62,13 @@ async function startNode(name, environment, { postgres, redis }) {
     SEQGATE_DATABASE_URL: replaced(environment.SEQGATE_DATABASE_URL, "@postgres:5432", `@127.0.0.1:${postgres.port}`),
     SEQGATE_REDIS_URL: replaced(environment.SEQGATE_REDIS_URL, "@redis:6379", `@127.0.0.1:${redis.port}`),
   };
+  const inOwnScope = thisScope();
   const node = {
     name,
     address,
     url: `http://${address}`,
     async start() {
-      node.child = new Child(GATEWAY_BIN, [], { env, cwd: env.SEQGATE_DATA_DIR });
+      node.child = inOwnScope(() => new Child(GATEWAY_BIN, [], { env, cwd: env.SEQGATE_DATA_DIR }));
       await node.child.printed(/is listening on/);
       await healthy(node.url);
     },
