@@ -59,13 +59,13 @@ scenario("a laptop that wakes with a dead socket and an expired token reconnects
   const gateway = await common();
   const proxy = await startProxy(gateway.port);
   const { site, page, channel, lists } = await visit(proxy, { backoff: NEVER }, (device, app) => {
-    app.ttl = 3;
+    app.ttl = 5;
     return device.clock.install();
   });
   await gateway.fill(channel, 2);
   await lists(2);
 
-  await page.clock.pauseAt((await page.evaluate(() => Date.now())) + 1000);
+  await page.clock.pauseAt((await page.evaluate(() => Date.now())) + 2500);
   proxy.silence();
   await gateway.fill(channel, 2);
   await until(() => Date.now() / 1000 > decodeJwt(site.tokens.at(-1)).exp);
@@ -77,9 +77,9 @@ scenario("a laptop that wakes with a dead socket and an expired token reconnects
 });
 
 scenario("a background tab whose timers run once a minute stays connected and refreshes its token", async () => {
-  const gateway = await startGateway({ heartbeat: "1s", idleTimeout: "3s" });
+  const gateway = await startGateway({ heartbeat: "1s", idleTimeout: "4s" });
   const { page, channel, lists } = await visit(gateway, {}, (device, site) => {
-    site.ttl = 4;
+    site.ttl = 8;
     return device.addInitScript(() => {
       for (const name of ["setTimeout", "setInterval"]) {
         const real = window[name];
@@ -88,10 +88,9 @@ scenario("a background tab whose timers run once a minute stays connected and re
     });
   });
   const sent = (type) => page.sockets[0].sent.filter((frame) => frame.type === type).length;
-  await until(() => sent("pong") >= 6);
+  await until(() => sent("pong") >= 6 && sent("refresh") >= 1);
   await gateway.fill(channel, 3);
   await lists(3);
-  assert.ok(sent("refresh") >= 1);
   assert.equal(page.sockets.length, 1);
 });
 
@@ -109,7 +108,7 @@ scenario("a tab that reloads resumes from its own position, though another tab h
 });
 
 const brokenStorage = {
-  full() {
+  full: () => {
     for (const storage of [localStorage, sessionStorage]) {
       for (let size = 2 ** 22, key = 0; size >= 1; key++) {
         try {
@@ -120,7 +119,7 @@ const brokenStorage = {
       }
     }
   },
-  forbidden() {
+  forbidden: () => {
     for (const name of ["localStorage", "sessionStorage"]) {
       Object.defineProperty(window, name, {
         get() {

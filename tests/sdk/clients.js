@@ -46,22 +46,17 @@ export function follow(client, options = {}, handler = () => {}) {
   };
 }
 
-/** A WebSocket class that records frames. `incoming` and `outgoing` map a frame to those that get through. */
+/** A WebSocket class that records what it sends. `incoming` maps a frame to those that the client gets. */
 export function wiretap() {
-  const tap = { sent: [], received: [], sockets: [], incoming: (frame) => [frame], outgoing: (frame) => [frame] };
-  tap.sentOf = (type) => tap.sent.filter((frame) => frame.type === type);
+  const sent = [];
+  const tap = { incoming: (frame) => [frame], sentOf: (type) => sent.filter((frame) => frame.type === type) };
   tap.WebSocket = class extends WebSocket {
-    constructor(url) {
-      super(url);
-      tap.sockets.push(this);
-    }
     send(text) {
-      tap.sent.push(JSON.parse(text));
-      for (const frame of tap.outgoing(JSON.parse(text))) super.send(JSON.stringify(frame));
+      sent.push(JSON.parse(text));
+      super.send(text);
     }
     set onmessage(listener) {
       this.on("message", (data) => {
-        tap.received.push(JSON.parse(data));
         for (const frame of tap.incoming(JSON.parse(data))) listener({ data: JSON.stringify(frame) });
       });
     }

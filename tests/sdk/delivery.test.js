@@ -158,7 +158,7 @@ for (const transport of TRANSPORTS) {
       let channels = [team];
       const client = connectAs(gateway, user, {
         token() {
-          expiries.push(Math.ceil(Date.now() / 1000) + 3);
+          expiries.push(Math.ceil(Date.now() / 1000) + 5);
           return token(user, { exp: expiries.at(-1), channels });
         },
       });

@@ -4,7 +4,7 @@ import { createElement } from "react";
 import { renderToString } from "react-dom/server";
 import { createInbox } from "seqgate/inbox";
 import { useConnectionState, useInbox } from "seqgate/react";
-import { onCleanup, range, scenario, shared, startGateway, startProxy, token, unique, until } from "../support/index.js";
+import { onCleanup, range, scenario, shared, startGateway, startPeer, startPostgresGateway, startProxy, token, unique, until } from "../support/index.js";
 import { TRANSPORTS, clientOf, follow, wiretap } from "./clients.js";
 
 const common = shared(() => startGateway());
@@ -51,9 +51,10 @@ for (const transport of TRANSPORTS) {
   });
 }
 
-scenario("inboxes agree with the gateway after a seeded storm of events, reads and cut connections", async () => {
-  const { gateway, user, channel } = await setUp(5);
-  const proxy = await startProxy(gateway.port);
+scenario("inboxes on two nodes agree with the log after a seeded storm of events, reads and cut connections", async () => {
+  const [gateway, user, channel] = [await startPostgresGateway(), "42", "user:42"];
+  await gateway.fill(channel, 5);
+  const proxy = await startProxy((await startPeer(gateway)).port);
   const inboxes = [proxy, gateway].map((way) => inboxOf(clientOf(way, user), { pageSize: 100 }));
   let seed = 7;
   const random = (below) => (seed = (seed * 48271) % 2147483647) % below;

@@ -33,7 +33,7 @@ export async function startSite(user, html, { files = {}, headers = {} } = {}) {
 export async function newDevice(options) {
   const context = await (await browser()).newContext(options);
   const uncaught = [];
-  context.on("weberror", (report) => uncaught.push(report.error().stack));
+  context.on("weberror", (report) => uncaught.push(report.error().stack || report.error().message));
   onCleanup(async () => {
     await context.close();
     assert.deepEqual(uncaught, []);

@@ -65,18 +65,22 @@ interface Page {
 
 type News = (ledger: Ledger) => Ledger;
 
-/** Reads the count before the items, so that the items are at least as new as its version. */
-async function fetchLedger(client: Pick<Client, "request">, channel: string | undefined, size: number) {
+/**
+ * Reads `size` items, and more if it takes them to get back to `oldest`, so that no item leaves the
+ * screen. The count is read first, so that the items are at least as new as its version.
+ */
+async function fetchLedger(client: Pick<Client, "request">, channel: string | undefined, size: number, oldest = Infinity) {
   const count = await client.request<Count>("/notifications/count" + query({ channel }));
+  const wanted = (newest: number) => Math.max(size, Math.min(KEPT_ITEMS, newest - oldest + 1));
   const items: InboxItem[] = [];
   let page: Page | undefined;
-  let newest: number | undefined;
+  let newest = count.head;
   do {
-    const limit = Math.min(MAX_PAGE, size - items.length);
+    const limit = Math.min(MAX_PAGE, wanted(newest) - items.length);
     page = await client.request<Page>("/notifications" + query({ channel, order: "desc", limit, before: page?.nextBefore }));
-    newest ??= page.notifications[0]?.seq ?? page.head;
     items.push(...page.notifications);
-  } while (page.hasMore && items.length < size);
+    newest = items[0]?.seq ?? page.head;
+  } while (page.hasMore && items.length < wanted(newest));
   const ledger: Ledger = { items, hasMore: page.hasMore, count, newest };
   return { ledger, channel: page.channel };
 }
@@ -143,7 +147,7 @@ export function createInbox<Events = Payloads>(client: Client<Events>, options: 
     const started = era;
     const worked = await load(async () => {
       reloadQueued = false;
-      const fetched = await fetchLedger(client, options.channel, Math.max(size, ledger.items.length));
+      const fetched = await fetchLedger(client, options.channel, size, ledger.items.at(-1)?.seq);
       if (started === era) channel = fetched.channel;
       return fetched.ledger;
     });
