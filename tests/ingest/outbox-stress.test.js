@@ -8,26 +8,26 @@ import {
 
 const numbered = (count) => range(1, count).map(String);
 
-/** Starts a stopped gateway on a backlog, and kills it each time it has relayed some more. */
-async function relayThroughKills(t, gateway, database) {
+/** Starts a stopped gateway on a backlog, and kills it ten times on its way through. */
+async function relayThroughKills(gateway, database) {
   const total = 30_000;
   await fillOutbox(database, "a", 1, total);
   const follower = follow([gateway], "a");
-  const observer = await database.connect();
-  const left = async () => (await observer.query("select count(*)::int from seqgate.outbox")).rows[0].count;
-  let kills = 0;
-  for (let before = total; before > 0 && kills < 10; ) {
+  const app = await database.connect();
+  const left = async () => (await app.query("select count(*)::int from seqgate.outbox")).rows[0].count;
+  for (const kill of range(1, 10)) {
+    // A locked row stops the relay from finishing the backlog before a slow test gets to kill it.
+    const barrier = kill * 2800;
+    await app.query(`begin; select from seqgate.outbox where position = ${barrier} for update`);
     await gateway.start();
-    await until(async () => (await left()) <= Math.max(0, before - 1500), { interval: 5 });
+    await until(async () => total - (await left()) >= barrier - 2000, { interval: 5 });
     // Vary where in a batch the kill falls.
-    await sleep(kills * 4);
+    await sleep(kill * 5);
     await gateway.kill();
-    before = await left();
-    if (before > 0) kills++;
+    assert.ok((await left()) > total - barrier);
+    await app.query("rollback");
   }
   await gateway.start();
-  t.diagnostic(`${kills} kills fell while rows were waiting`);
-  assert.ok(kills >= 3, `only ${kills} kills fell while rows were waiting`);
   assertLog(await follower.received(total, 120_000), numbered(total));
   await until(async () => (await left()) === 0);
   assert.equal(await gateway.head("a"), total);
@@ -52,17 +52,17 @@ describe("the outbox under stress", { concurrency: 2 }, () => {
     assertLog(await socket.received(ids.push("slow")), ids);
   });
 
-  scenario("a backlog of 30,000 rows arrives once and in order through repeated kill -9", async (t) => {
+  scenario("a backlog of 30,000 rows arrives once and in order through ten kill -9", async () => {
     const gateway = await startPostgresGateway();
     await gateway.kill();
-    await relayThroughKills(t, gateway, gateway.database);
+    await relayThroughKills(gateway, gateway.database);
   });
 
-  scenario("so does a backlog in the app's own database, relayed into the embedded store", async (t) => {
+  scenario("so does a backlog in the app's own database, relayed into the embedded store", async () => {
     const database = await createOutboxDatabase();
     const gateway = await startGateway({ outboxUrl: database.url });
     await gateway.kill();
-    await relayThroughKills(t, gateway, database);
+    await relayThroughKills(gateway, database);
   });
 
   for (const [fate, befall] of [["dies", (node) => node.kill()], ["hangs", (node) => node.freeze()]]) {

@@ -54,7 +54,8 @@ onBothStacks("--outbox-url", (stack) => {
 
 scenario("`migrate --outbox-url` installs the outbox and none of the log", async () => {
   const database = await createOutboxDatabase();
-  assert.deepEqual(await database.query("select tablename from pg_tables where schemaname in ('seqgate', 'public')"), [{ tablename: "outbox" }]);
+  const tables = await database.query("select tablename from pg_tables where schemaname in ('seqgate', 'public') order by 1");
+  assert.deepEqual(tables.map(({ tablename }) => tablename), ["migrations", "outbox"]);
 });
 
 scenario("the SQL that `migrate` prints installs a working outbox, and can run twice", async () => {
