@@ -109,6 +109,7 @@ scenario("a tab that reloads resumes from its own position, though another tab h
 
 const brokenStorage = {
   full: () => {
+    if (location.href === "about:blank") return;
     for (const storage of [localStorage, sessionStorage]) {
       for (let size = 2 ** 22, key = 0; size >= 1; key++) {
         try {
