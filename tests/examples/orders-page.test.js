@@ -21,7 +21,7 @@ const port = await freePort();
 const url = `http://127.0.0.1:${port}`;
 const scratch = tempDir("orders");
 const ownServices = { GATEWAY_BIN, DATABASE_URL: undefined, TMPDIR: scratch };
-const env = { ...ownServices, PORT: String(port), STEP_DELAY: "0", ACK_WITHIN: "4" };
+const env = { ...ownServices, PORT: String(port), STEP_DELAY: "0", ACK_WITHIN: "8" };
 const example = new Child(process.execPath, [MAIN], { env, endWith: "SIGTERM" });
 const browser = await launchBrowser();
 await example.printed(/The shop is open/, 120_000);
@@ -81,6 +81,7 @@ test("a webhook call signed with another secret sends no email", async () => {
 test("Ctrl-C stops the gateway and Postgres, and removes their data", async () => {
   assert.equal(readdirSync(scratch).length, 2);
   assert.equal((await example.kill("SIGINT")).code, 0);
+  assert.equal(example.stderr, "");
   assert.deepEqual(readdirSync(scratch), []);
   await assert.rejects(request("GET", `${gatewayUrl}/healthz`), /ECONNREFUSED|ECONNRESET/);
 });

@@ -52,7 +52,8 @@ async function freePort() {
  * @returns {Promise<RegExpExecArray>}
  */
 function start(program, args, options, ready) {
-  const child = spawn(program, args, options);
+  // In a process group of its own, Ctrl-C does not stop it before the shop.
+  const child = spawn(program, args, { ...options, detached: true });
   const ended = new Promise((done) => child.on("close", done));
   undoSteps.push(() => (child.kill("SIGINT"), ended));
   return new Promise((resolve, reject) => {

@@ -39,17 +39,32 @@ async function newServices(shopPort) {
   return { databaseUrl, gateway: { url, apiKey }, webhookSecret };
 }
 
-/** @type {Promise<never> | undefined} */
-let ending;
-const end = (/** @type {number} */ code) => (ending ??= stopServices().then(() => process.exit(code)));
+let closeShop = async () => {};
+let ending = false;
+
+/** @param {number} code */
+async function end(code) {
+  if (ending) return;
+  ending = true;
+  await closeShop();
+  await stopServices();
+  process.exit(code);
+}
+
+/** @param {unknown} error */
+function fail(error) {
+  console.error(`error: ${error instanceof Error ? error.message : error}`);
+  return end(1);
+}
+
 for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => end(0));
+process.on("uncaughtException", fail);
 
 try {
   const port = number("PORT", 3000);
   const pace = { stepDelaySeconds: number("STEP_DELAY", 1), ackWithinSeconds: number("ACK_WITHIN", 5) };
   const services = process.env.SEQGATE_URL ? existingServices() : await newServices(port);
-  await openShop({ ...services, port, pace });
+  closeShop = await openShop({ ...services, port, pace });
 } catch (error) {
-  console.error(`error: ${error instanceof Error ? error.message : error}`);
-  await end(1);
+  await fail(error);
 }

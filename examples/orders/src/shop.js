@@ -30,10 +30,10 @@ async function pageRoutes() {
   };
 }
 
-/** @param {pg.Pool} pool @param {Pace} pace */
-async function work(pool, pace) {
+/** @param {pg.Pool} pool @param {Pace} pace @param {() => boolean} isOpen */
+async function work(pool, pace, isOpen) {
   const payments = new Payments(pool);
-  for (;;) {
+  while (isOpen()) {
     try {
       const happened = await advanceOneOrder(pool, payments, pace);
       if (happened) console.log(happened);
@@ -57,5 +57,10 @@ export async function openShop({ databaseUrl, gateway, webhookSecret, port, pace
   });
   await once(server.listen(port, "127.0.0.1"), "listening");
   console.log(`The shop is open at http://127.0.0.1:${port}`);
-  void work(pool, pace);
+  const worker = work(pool, pace, () => server.listening);
+  return async function closeShop() {
+    server.close().closeAllConnections();
+    await worker;
+    await pool.end();
+  };
 }
