@@ -1,5 +1,21 @@
 import assert from "node:assert/strict";
-import { API_KEY, assertProblem, JWT_SECRET, onBothStacks, range, scenario, startGateway, startPeer, startPostgres, startPostgresGateway, startRedis, token, unique, until } from "../support/index.js";
+import {
+  API_KEY,
+  assertProblem,
+  createOutboxDatabase,
+  JWT_SECRET,
+  onBothStacks,
+  range,
+  scenario,
+  startGateway,
+  startPeer,
+  startPostgres,
+  startPostgresGateway,
+  startRedis,
+  token,
+  unique,
+  until,
+} from "../support/index.js";
 import { assertStory, named } from "../support/outages.js";
 import { openStream } from "../support/sse.js";
 import { startWebhook } from "../support/webhook.js";
@@ -48,11 +64,18 @@ onBothStacks("the admin API", (stack) => {
 
   scenario("channels are listed in pages, by a prefix that is plain text", async () => {
     const [gateway, prefix] = [await stack.gateway(), `${unique()}_%`];
-    await gateway.publish([...["a", "b", "c"].flatMap((end) => named(prefix + end, "1", "2")), ...named(prefix.replace("_%", "xy"), "1")]);
+    await gateway.publish([
+      ...["a", "b", "c"].flatMap((end) => named(prefix + end, "1", "2")),
+      ...named(prefix.replace("_%", "xy"), "1"),
+    ]);
     await gateway.watch(`${prefix}a`);
-    const list = async (query) => (await gateway.get(`/admin/channels?${new URLSearchParams({ prefix, ...query })}`)).body.channels;
+    const list = async (query) =>
+      (await gateway.get(`/admin/channels?${new URLSearchParams({ prefix, ...query })}`)).body.channels;
     assert.deepEqual(await list({ limit: 1 }), [{ channel: `${prefix}a`, head: 2, oldest: 1, subscribers: 1 }]);
-    assert.deepEqual((await list({ after: `${prefix}a` })).map(({ channel }) => channel), [`${prefix}b`, `${prefix}c`]);
+    assert.deepEqual(
+      (await list({ after: `${prefix}a` })).map(({ channel }) => channel),
+      [`${prefix}b`, `${prefix}c`],
+    );
   });
 
   scenario("an event is looked up by its id, with its receipt", async () => {
@@ -61,7 +84,13 @@ onBothStacks("the admin API", (stack) => {
     const [plain, urgent] = await gateway.history("user:42");
     const lookUp = (id) => gateway.get(`/admin/events?${new URLSearchParams({ channel: "user:42", id })}`);
     assert.deepEqual((await lookUp("plain")).body, { channel: "user:42", seq: 1, id: "plain", event: plain, receipt: null });
-    assert.deepEqual((await lookUp("a&b c")).body, { channel: "user:42", seq: 2, id: "a&b c", event: urgent, receipt: "pending" });
+    assert.deepEqual((await lookUp("a&b c")).body, {
+      channel: "user:42",
+      seq: 2,
+      id: "a&b c",
+      event: urgent,
+      receipt: "pending",
+    });
     assertProblem(await lookUp("unknown"), 404, "not_found");
   });
 
@@ -76,13 +105,23 @@ onBothStacks("the admin API", (stack) => {
 });
 
 scenario("stats show no secret", async () => {
-  const [postgres, redis, webhook] = await Promise.all([startPostgres({ password: "pg-hunter2" }), startRedis({ password: "redis-hunter2" }), startWebhook()]);
-  const app = await postgres.createDatabase();
+  const [postgres, redis, webhook] = await Promise.all([
+    startPostgres({ password: "pg-hunter2" }),
+    startRedis({ password: "redis-hunter2" }),
+    startWebhook(),
+  ]);
+  const app = await createOutboxDatabase(postgres);
   const flags = { databaseUrl: (await postgres.createDatabase()).url, redisUrl: redis.url, apiKey: [API_KEY, "second-hunter2"] };
-  const gateway = await startGateway({ ...flags, ...webhook.flags, outboxUrl: app.url, webhookUrl: `${webhook.url}/hook?key=hunter2` });
+  const gateway = await startGateway({
+    ...flags,
+    ...webhook.flags,
+    outboxUrl: app.url,
+    webhookUrl: `${webhook.url}/hook?key=hunter2`,
+  });
   const { text, body } = await gateway.get("/admin/stats");
   assert.ok(Object.keys(body.settings).length > 10);
-  for (const secret of ["hunter2", API_KEY, JWT_SECRET, webhook.flags.webhookSecret.slice(6)]) assert.ok(!text.includes(secret), secret);
+  for (const secret of ["hunter2", API_KEY, JWT_SECRET, webhook.flags.webhookSecret.slice(6)])
+    assert.ok(!text.includes(secret), secret);
 });
 
 scenario("dead letters are listed in pages with their original, retried and deleted", async () => {
@@ -92,11 +131,17 @@ scenario("dead letters are listed in pages with their original, retried and dele
   await add("id", "large", "payload", payload);
   await add("payload", Buffer.from([0xff, 0xfe, 0xfd]));
   await until(async () => (await gateway.stats()).deadLetters === 2);
-  assert.deepEqual((await gateway.stats()).alerts.map(({ name }) => name), ["dead_letters"]);
+  assert.deepEqual(
+    (await gateway.stats()).alerts.map(({ name }) => name),
+    ["dead_letters"],
+  );
 
   const [large] = (await gateway.get("/admin/dead-letters?limit=1")).body.deadLetters;
   const [binary] = (await gateway.get(`/admin/dead-letters?after=${large.id}`)).body.deadLetters;
-  assert.deepEqual([large.source, large.original], ["stream:seqgate:outbox", { channel: "news", type: "note", id: "large", payload }]);
+  assert.deepEqual(
+    [large.source, large.original],
+    ["stream:seqgate:outbox", { channel: "news", type: "note", id: "large", payload }],
+  );
   assert.deepEqual(binary.original.payload, { base64: "//79" });
 
   const retry = () => gateway.post(`/admin/dead-letters/${large.id}/retry`);
@@ -108,7 +153,10 @@ scenario("dead letters are listed in pages with their original, retried and dele
   assert.deepEqual(await gateway.deadLetters(), []);
 });
 
-for (const [bus, flags] of [["with Redis", {}], ["without Redis", { redisUrl: null }]]) {
+for (const [bus, flags] of [
+  ["with Redis", {}],
+  ["without Redis", { redisUrl: null }],
+]) {
   scenario(`any node lists the clients of all nodes with their positions, ${bus}`, async () => {
     const alpha = await startPostgresGateway({ nodeName: "alpha", ...flags });
     const beta = await startPeer(alpha, { nodeName: "beta" });
@@ -122,13 +170,34 @@ for (const [bus, flags] of [["with Redis", {}], ["without Redis", { redisUrl: nu
     await laptop.roundTrip();
 
     for (const node of [alpha, beta]) {
-      await until(async () => (await node.stats()).nodes.map(({ name, connections }) => name + connections).sort().join() === "alpha1,beta4");
+      await until(
+        async () =>
+          (await node.stats()).nodes
+            .map(({ name, connections }) => name + connections)
+            .sort()
+            .join() === "alpha1,beta4",
+      );
       const { clients, complete } = (await node.get("/admin/clients?user=42")).body;
       assert.equal(complete, true);
-      assert.deepEqual(clients.map(({ connectedAt, ...client }) => client).sort((a, b) => a.node.localeCompare(b.node)), [
-        { user: "42", clientId: "laptop", node: "alpha", transport: "ws", subscriptions: [{ channel: "user:42", sent: 3, acked: 2 }] },
-        { user: "42", clientId: "phone", node: "beta", transport: "sse", subscriptions: [{ channel: "user:42", sent: 3, acked: 0 }] },
-      ]);
+      assert.deepEqual(
+        clients.map(({ connectedAt, ...client }) => client).sort((a, b) => a.node.localeCompare(b.node)),
+        [
+          {
+            user: "42",
+            clientId: "laptop",
+            node: "alpha",
+            transport: "ws",
+            subscriptions: [{ channel: "user:42", sent: 3, acked: 2 }],
+          },
+          {
+            user: "42",
+            clientId: "phone",
+            node: "beta",
+            transport: "sse",
+            subscriptions: [{ channel: "user:42", sent: 3, acked: 0 }],
+          },
+        ],
+      );
       assert.equal((await node.get("/admin/clients?limit=2")).body.clients.length, 2);
     }
 

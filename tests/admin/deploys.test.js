@@ -1,7 +1,24 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { Child, createDatabase, findProgram, GATEWAY_BIN, onBothStacks, range, runOk, scenario, seqgate, startGateway, startPeer, startPostgresGateway, tempDir, toArgs, token, until } from "../support/index.js";
+import {
+  Child,
+  createDatabase,
+  findProgram,
+  GATEWAY_BIN,
+  onBothStacks,
+  range,
+  runOk,
+  scenario,
+  seqgate,
+  startGateway,
+  startPeer,
+  startPostgresGateway,
+  tempDir,
+  toArgs,
+  token,
+  until,
+} from "../support/index.js";
 import { assertStory, named, startLinkedGateway } from "../support/outages.js";
 import { openStream } from "../support/sse.js";
 
@@ -83,7 +100,8 @@ scenario("a client of a node that was stopped resumes on another from its last a
 scenario("a client that has stopped reading does not hold up the exit", async () => {
   const gateway = await startGateway();
   (await gateway.watch("files")).ws.pause();
-  for (let batches = 0; batches < 3; batches++) await gateway.publish(Array(20).fill({ channel: "files", type: "file", payload: "x".repeat(200_000) }));
+  for (let batches = 0; batches < 3; batches++)
+    await gateway.publish(Array(20).fill({ channel: "files", type: "file", payload: "x".repeat(200_000) }));
   assert.equal((await gateway.stop()).code, 0);
 });
 

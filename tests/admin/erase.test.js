@@ -1,7 +1,16 @@
 import assert from "node:assert/strict";
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { onBothStacks, postgresProgram, runOk, scenario, startPeer, startPostgresGateway, token, until } from "../support/index.js";
+import {
+  onBothStacks,
+  postgresProgram,
+  runOk,
+  scenario,
+  startPeer,
+  startPostgresGateway,
+  token,
+  until,
+} from "../support/index.js";
 import { assertStory, named } from "../support/outages.js";
 import { startWebhook } from "../support/webhook.js";
 
@@ -12,7 +21,9 @@ const personal = (id, extra) => ({ channel: "user:42", type: "note", id, payload
 async function storedText(gateway) {
   await gateway.stop();
   if (gateway.database) return runOk(postgresProgram("pg_dump"), [gateway.database.url]);
-  return readdirSync(gateway.dataDir).map((file) => readFileSync(join(gateway.dataDir, file), "latin1")).join();
+  return readdirSync(gateway.dataDir)
+    .map((file) => readFileSync(join(gateway.dataDir, file), "latin1"))
+    .join();
 }
 
 onBothStacks("erasing a channel", (stack) => {
@@ -36,7 +47,11 @@ onBothStacks("erasing a channel", (stack) => {
   scenario("leaves no copy in a snapshot, a deadline, a failed webhook or the store", async () => {
     const webhook = await startWebhook(({ event }) => (event.id === "failed" ? 500 : 204));
     const gateway = await stack.start({ ...webhook.flags, webhookRetries: "1s" });
-    await gateway.publish([personal("pending", { ackWithin: 600 }), personal("sent", { ackWithin: 1 }), personal("failed", { ackWithin: 1 })]);
+    await gateway.publish([
+      personal("pending", { ackWithin: 600 }),
+      personal("sent", { ackWithin: 1 }),
+      personal("failed", { ackWithin: 1 }),
+    ]);
     await gateway.fill("user:42", 2500);
     await gateway.request("PUT", "/snapshots", { body: { channel: "user:42", seq: 2, payload: PRIVATE } });
     await until(async () => (await gateway.deadLetters()).length === 1);

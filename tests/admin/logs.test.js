@@ -1,5 +1,17 @@
 import assert from "node:assert/strict";
-import { API_KEY, JWT_SECRET, openSocket, scenario, seqgate, startGateway, startPostgres, startRedis, freePort, token, until } from "../support/index.js";
+import {
+  API_KEY,
+  freePort,
+  JWT_SECRET,
+  openSocket,
+  scenario,
+  seqgate,
+  startGateway,
+  startPostgres,
+  startRedis,
+  token,
+  until,
+} from "../support/index.js";
 import { named } from "../support/outages.js";
 import { startWebhook } from "../support/webhook.js";
 
@@ -23,7 +35,11 @@ async function sendHostileText(gateway, redis) {
 
 scenario("JSON logs are one object a line, and a request's lines carry the id that its answer has", async () => {
   const gateway = await startGateway({ logFormat: "json", logLevel: "debug" });
-  const answers = [await gateway.post("/events", named("news", "a")), await gateway.post("/events", "{"), await gateway.get("/nowhere")];
+  const answers = [
+    await gateway.post("/events", named("news", "a")),
+    await gateway.post("/events", "{"),
+    await gateway.get("/nowhere"),
+  ];
   await gateway.stop();
   for (const entry of lines(gateway).map((line) => JSON.parse(line))) assert.ok(Date.parse(entry.timestamp) > 0 && entry.level);
   const ids = answers.map(({ headers }) => headers["x-request-id"]);
@@ -47,16 +63,26 @@ for (const logFormat of ["text", "json"]) {
     await sendHostileText(gateway, redis);
     await gateway.stop();
     assert.match(gateway.logs, /\/events/, "requests are logged at this level");
-    assert.deepEqual(lines(gateway).filter((line) => /\p{Cc}|^ERROR forged/u.test(line)), []);
+    assert.deepEqual(
+      lines(gateway).filter((line) => /\p{Cc}|^ERROR forged/u.test(line)),
+      [],
+    );
   });
 }
 
 scenario("no secret is logged at any level, even while the servers fail", async () => {
-  const [postgres, redis] = await Promise.all([startPostgres({ password: "pg-hunter2" }), startRedis({ password: "redis-hunter2" })]);
+  const [postgres, redis] = await Promise.all([
+    startPostgres({ password: "pg-hunter2" }),
+    startRedis({ password: "redis-hunter2" }),
+  ]);
   const webhook = await startWebhook(() => 500);
   const databaseUrl = (await postgres.createDatabase()).url;
   const gateway = await startGateway({ logLevel: "trace", databaseUrl, redisUrl: redis.url, ...webhook.flags });
-  const [jwt, renewed, forged] = [await token("42"), await token("42", { n: 2 }), await token("42", {}, { key: "another-secret" })];
+  const [jwt, renewed, forged] = [
+    await token("42"),
+    await token("42", { n: 2 }),
+    await token("42", {}, { key: "another-secret" }),
+  ];
 
   const socket = await gateway.connect({ token: jwt, lastSeq: 0 });
   socket.send({ type: "refresh", token: renewed });
@@ -76,12 +102,19 @@ scenario("no secret is logged at any level, even while the servers fail", async 
   assert.match(gateway.logs, /WARN|ERROR/);
   const signatures = [jwt, renewed, forged].map((value) => value.split(".")[2]);
   for (const secret of ["hunter2", API_KEY, JWT_SECRET, webhook.flags.webhookSecret.slice(6), ...signatures]) {
-    assert.equal(lines(gateway).find((line) => line.includes(secret)), undefined);
+    assert.equal(
+      lines(gateway).find((line) => line.includes(secret)),
+      undefined,
+    );
   }
 });
 
 scenario("neither a start-up failure nor --help shows a password", async () => {
-  const env = { SEQGATE_DATABASE_URL: `postgres://app:hunter2@127.0.0.1:${await freePort()}/app`, SEQGATE_API_KEY: "hunter2", SEQGATE_JWT_SECRET: "hunter2" };
+  const env = {
+    SEQGATE_DATABASE_URL: `postgres://app:hunter2@127.0.0.1:${await freePort()}/app`,
+    SEQGATE_API_KEY: "hunter2",
+    SEQGATE_JWT_SECRET: "hunter2",
+  };
   const failure = await seqgate(["serve", "--listen=127.0.0.1:0"], { env });
   assert.equal(failure.code, 1);
   assert.match(failure.stderr, /^error: /m);

@@ -1,5 +1,16 @@
 import assert from "node:assert/strict";
-import { assertProblem, findProgram, onBothStacks, range, runOk, scenario, startPostgresGateway, token, until } from "../support/index.js";
+import {
+  assertProblem,
+  findProgram,
+  holdCommits,
+  onBothStacks,
+  range,
+  runOk,
+  scenario,
+  startPostgresGateway,
+  token,
+  until,
+} from "../support/index.js";
 import { named } from "../support/outages.js";
 
 const FIXED = [
@@ -14,12 +25,15 @@ const FIXED = [
 
 /** Waits until each series has its value. Gauges are sampled, so they may lag. */
 function metricsBecome(gateway, expected) {
-  return until(async () => {
-    const actual = {};
-    for (const series of Object.keys(expected)) actual[series] = await gateway.metric(series);
-    assert.deepEqual(actual, expected);
-    return true;
-  }, { what: "the metrics", interval: 100 });
+  return until(
+    async () => {
+      const actual = {};
+      for (const series of Object.keys(expected)) actual[series] = await gateway.metric(series);
+      assert.deepEqual(actual, expected);
+      return true;
+    },
+    { what: "the metrics", interval: 100 },
+  );
 }
 
 onBothStacks("metrics", (stack) => {
@@ -89,10 +103,9 @@ scenario("an outbox that nobody relays shows in the gauges and raises its alert,
 scenario("stream entries that cannot be stored yet show as lag", async () => {
   const gateway = await startPostgresGateway();
   await gateway.publish(named("news", "first"));
-  const blocker = await gateway.database.connect();
-  await blocker.query("begin; select from seqgate.channels for update");
+  const commits = await holdCommits(gateway.database);
   for (const n of range(1, 5)) await gateway.redis.client.xadd("seqgate:outbox", "*", "channel", "news", "type", "note", "id", n);
   await metricsBecome(gateway, { seqgate_stream_lag: 5 });
-  await blocker.query("rollback");
+  await commits.release();
   await metricsBecome(gateway, { seqgate_stream_lag: 0, seqgate_events_published_total: 6 });
 });

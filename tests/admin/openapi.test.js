@@ -53,8 +53,13 @@ async function schemathesis(gateway, credential, selection) {
 
 scenario("/openapi.json describes every route", async () => {
   const { body } = await (await startGateway()).get("/openapi.json", { token: null });
-  const described = Object.entries(body.paths).flatMap(([path, item]) => Object.keys(item).map((method) => `${method.toUpperCase()} ${path}`));
-  assert.deepEqual(ROUTES.filter((route) => !described.includes(route)), []);
+  const described = Object.entries(body.paths).flatMap(([path, item]) =>
+    Object.keys(item).map((method) => `${method.toUpperCase()} ${path}`),
+  );
+  assert.deepEqual(
+    ROUTES.filter((route) => !described.includes(route)),
+    [],
+  );
 });
 
 onBothStacks("Schemathesis", (stack) => {

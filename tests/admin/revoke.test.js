@@ -1,5 +1,17 @@
 import assert from "node:assert/strict";
-import { assertProblem, createDatabase, nowSeconds, onBothStacks, openSocket, scenario, startGateway, startPeer, startPostgresGateway, token, until } from "../support/index.js";
+import {
+  assertProblem,
+  nowSeconds,
+  onBothStacks,
+  openSocket,
+  scenario,
+  startGateway,
+  startPeer,
+  startPostgres,
+  startPostgresGateway,
+  token,
+  until,
+} from "../support/index.js";
 import { assertStory, named, startLinkedGateway } from "../support/outages.js";
 import { openStream } from "../support/sse.js";
 
@@ -45,7 +57,10 @@ onBothStacks("revoking a user", (stack) => {
   });
 });
 
-for (const [bus, flags] of [["with Redis", {}], ["without Redis", { redisUrl: null }]]) {
+for (const [bus, flags] of [
+  ["with Redis", {}],
+  ["without Redis", { redisUrl: null }],
+]) {
   scenario(`a revocation reaches every node, and one that starts later, ${bus}`, async () => {
     const gateway = await startPostgresGateway(flags);
     const peer = await startPeer(gateway);
@@ -57,15 +72,14 @@ for (const [bus, flags] of [["with Redis", {}], ["without Redis", { redisUrl: nu
   });
 }
 
-scenario("a node that was cut off from the database applies a revocation when it is back", async () => {
-  const database = await createDatabase();
+scenario("a node that was cut off across a restart of Postgres applies a revocation when it is back", async () => {
+  const database = await (await startPostgres()).createDatabase();
   const isolated = await startLinkedGateway(database);
   const peer = await startGateway({ databaseUrl: database.url });
   const socket = await isolated.connect({ token: await token("42") });
   isolated.link.refuse();
   await peer.post("/admin/revoke", { user: "42" });
-  // As after an outage longer than the feed is kept.
-  await database.query("delete from seqgate.feed");
+  await database.server.restart();
   isolated.link.restore();
   await assertThrownOut(socket);
 });

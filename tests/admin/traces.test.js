@@ -36,7 +36,9 @@ async function startCollector() {
     const body = await buffer(request);
     collector.paths.add(request.url);
     collector.received += body.toString("latin1");
-    for (const span of fields(body, 1).flatMap((resource) => fields(resource, 2)).flatMap((scope) => fields(scope, 2))) {
+    for (const span of fields(body, 1)
+      .flatMap((resource) => fields(resource, 2))
+      .flatMap((scope) => fields(scope, 2))) {
       const [traceId, parentId] = [1, 4].map((number) => fields(span, number)[0]?.toString("hex"));
       collector.spans.push({ traceId, parentId, text: span.toString("latin1") });
     }

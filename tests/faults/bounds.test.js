@@ -11,7 +11,8 @@ scenario("past --max-dead-letters the oldest are dropped", async () => {
 
 scenario("a producer's history is its last five batches, however many it sends and however often it restarts", async () => {
   const gateway = await startPostgresGateway();
-  const send = (epoch, seq) => gateway.post("/events", { producer: { name: "sync", epoch, seq }, events: [{ channel: "news", type: "tick" }] });
+  const send = (epoch, seq) =>
+    gateway.post("/events", { producer: { name: "sync", epoch, seq }, events: [{ channel: "news", type: "tick" }] });
   let epoch;
   for (let restarts = 0; restarts < 3; restarts++) {
     epoch = (await gateway.post("/producers/sync")).body.epoch;
@@ -34,6 +35,9 @@ scenario("a client that never acks or returns leaves at most --max-buffered even
     const [key] = await redis.keys("seqgate:buffer:*");
     return key && redis.zrange(key, 0, -1);
   });
-  assert.deepEqual(buffered.map((frame) => JSON.parse(frame).seq), range(1, 10));
+  assert.deepEqual(
+    buffered.map((frame) => JSON.parse(frame).seq),
+    range(1, 10),
+  );
   await until(async () => (await redis.keys("*tab*")).length === 0);
 });

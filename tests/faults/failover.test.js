@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { scenario, startPostgres, startRedis, token, until } from "../support/index.js";
-import { assertStory, assertTryLater, named, publishWithRetries, startLinkedGateway } from "../support/outages.js";
+import { publishPatiently, scenario, startPostgres, startRedis, token, until } from "../support/index.js";
+import { assertStory, assertTryLater, named, startLinkedGateway } from "../support/outages.js";
 import { openStream } from "../support/sse.js";
 import { startStandby } from "../support/standby.js";
 
@@ -13,7 +13,11 @@ async function startCluster() {
   const nodes = [];
   while (nodes.length < 2) nodes.push(await startLinkedGateway(database, { redisUrl: redis.url }));
   const standby = await startStandby(primary);
-  const clients = [await nodes[0].watch(CHANNEL), await nodes[1].watch(CHANNEL), await openStream(nodes[1], { channel: CHANNEL, since: 0 })];
+  const clients = [
+    await nodes[0].watch(CHANNEL),
+    await nodes[1].watch(CHANNEL),
+    await openStream(nodes[1], { channel: CHANNEL, since: 0 }),
+  ];
   await nodes[0].publish(named(CHANNEL, "a", "b"));
   await standby.caughtUp();
   const pointAtStandby = () => nodes.forEach(({ link }) => (link.targetPort = standby.port));
@@ -36,7 +40,7 @@ scenario("a failover that lost commits resets connected and returning clients, a
   await primary.crash();
   await standby.promote();
   pointAtStandby();
-  await publishWithRetries(nodes[1], named(CHANNEL, "x", "y", "z"));
+  await publishPatiently([nodes[1]], named(CHANNEL, "x", "y", "z"));
 
   const log = ["1:a", "2:b", "3:x", "4:y", "5:z"];
   for (const client of clients) await assertStory(client, ["1:a", "2:b", "3:lost-c", "4:lost-d", "$reset", ...log]);
@@ -44,7 +48,10 @@ scenario("a failover that lost commits resets connected and returning clients, a
     await assertStory(await node.connect(hello), log.slice(2));
     await assertStory(await node.watch(CHANNEL), log);
     await assertStory(await node.watch(CHANNEL, { lastSeq: 4, lastMark: lost.mark }), ["$reset", ...log]);
-    assert.deepEqual((await node.history(CHANNEL)).map(({ seq, id }) => `${seq}:${id}`), log);
+    assert.deepEqual(
+      (await node.history(CHANNEL)).map(({ seq, id }) => `${seq}:${id}`),
+      log,
+    );
   }
 });
 
@@ -59,14 +66,17 @@ scenario("a clean failover resets nobody, even when the nodes reach the replica 
   await primary.stop();
   pointAtStandby();
   const returning = await nodes[1].connect({ token: await token("42"), lastSeq: 3, lastMark: last.mark });
-  const refusals = nodes.flatMap((node) => [node.post("/events", named(CHANNEL, "d")), node.get(`/notifications?channel=${CHANNEL}&since=3`)]);
+  const refusals = nodes.flatMap((node) => [
+    node.post("/events", named(CHANNEL, "d")),
+    node.get(`/notifications?channel=${CHANNEL}&since=3`),
+  ]);
   for (const answer of await Promise.all(refusals)) {
     if (answer.status === 200) assert.deepEqual([answer.body.head, answer.body.reset], [3, undefined]);
     else assertTryLater(answer, 503, "unavailable");
   }
 
   await standby.promote();
-  await publishWithRetries(nodes[0], named(CHANNEL, "d"));
+  await publishPatiently([nodes[0]], named(CHANNEL, "d"));
   for (const client of clients) await assertStory(client, ["1:a", "2:b", "3:c", "4:d"]);
   await assertStory(returning, ["4:d"]);
   for (const node of nodes) assert.equal(await node.metric("seqgate_resets_total"), 0);

@@ -2,8 +2,8 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { chownSync, mkdirSync } from "node:fs";
 import { join } from "node:path";
-import { scenario, startGateway, startPostgres, unprivileged } from "../support/index.js";
-import { assertStory, assertTryLater, publishWithRetries } from "../support/outages.js";
+import { publishPatiently, scenario, startGateway, startPostgres, unprivileged } from "../support/index.js";
+import { assertStory, assertTryLater } from "../support/outages.js";
 import { smallDisk } from "../support/small-disk.js";
 
 /** Fills the disk through the gateway, makes room, and checks that exactly the confirmed events are in the log. */
@@ -15,7 +15,12 @@ async function fillAndRecover(gateway, disk, writerPid) {
   do {
     assert.ok(sent.length < 300, "the disk never filled");
     // Random, so that no store can compress it.
-    sent.push({ channel: "files", type: "file", id: `file-${sent.length + 1}`, payload: randomBytes(150_000).toString("base64") });
+    sent.push({
+      channel: "files",
+      type: "file",
+      id: `file-${sent.length + 1}`,
+      payload: randomBytes(150_000).toString("base64"),
+    });
     answer = await gateway.post("/events", sent.at(-1));
   } while (answer.status === 200);
 
@@ -25,13 +30,19 @@ async function fillAndRecover(gateway, disk, writerPid) {
   await socket.roundTrip();
 
   await disk.enlarge(writerPid);
-  assert.equal((await publishWithRetries(gateway, sent.at(-1))).seq, sent.length);
-  await assertStory(socket, sent.map(({ id }, index) => `${index + 1}:${id}`));
+  assert.equal((await publishPatiently([gateway], sent.at(-1))).seq, sent.length);
+  await assertStory(
+    socket,
+    sent.map(({ id }, index) => `${index + 1}:${id}`),
+  );
 
   await gateway.restart();
   const stored = await gateway.history("files");
   assert.equal(stored.length, sent.length);
-  assert.ok(stored.every(({ payload }, index) => payload === sent[index].payload), "every payload is intact");
+  assert.ok(
+    stored.every(({ payload }, index) => payload === sent[index].payload),
+    "every payload is intact",
+  );
 }
 
 scenario("a full disk under the embedded store gives 503 and no corruption, and room ends it", async () => {

@@ -1,6 +1,16 @@
 import assert from "node:assert/strict";
-import { range, scenario, startGateway, startPostgres, startPostgresGateway, startRedis, token, until } from "../support/index.js";
-import { assertStory, assertTryLater, named, publishWithRetries } from "../support/outages.js";
+import {
+  publishPatiently,
+  range,
+  scenario,
+  startGateway,
+  startPostgres,
+  startPostgresGateway,
+  startRedis,
+  token,
+  until,
+} from "../support/index.js";
+import { assertStory, assertTryLater, named } from "../support/outages.js";
 
 const alerts = async (gateway) => (await gateway.stats()).alerts.map(({ name }) => name);
 const status = async (gateway, path) => (await gateway.get(path, { token: null })).status;
@@ -14,7 +24,10 @@ scenario("while Postgres is down publishers get 503, sockets stay open, and all 
   await connected.received(1);
 
   await postgres.stop();
-  const refusals = await Promise.all([gateway.post("/events", named("user:42", "refused")), gateway.get("/notifications?channel=other")]);
+  const refusals = await Promise.all([
+    gateway.post("/events", named("user:42", "refused")),
+    gateway.get("/notifications?channel=other"),
+  ]);
   for (const answer of refusals) assertTryLater(answer, 503, "unavailable");
   await until(async () => (await status(gateway, "/readyz")) === 503);
   assert.equal(await status(gateway, "/healthz"), 200);
@@ -27,7 +40,7 @@ scenario("while Postgres is down publishers get 503, sockets stay open, and all 
 
   await postgres.start();
   await connected.received(2);
-  await publishWithRetries(gateway, named("user:42", "after"));
+  await publishPatiently([gateway], named("user:42", "after"));
   await database.query("select seqgate.publish('user:42', 'note', '{}'::json, 'outboxed')");
   for (const socket of [connected, newcomer]) await assertStory(socket, ["1:before", "2:streamed", "3:after", "4:outboxed"]);
   await until(async () => (await status(gateway, "/readyz")) === 200 && (await alerts(gateway)).length === 0);
@@ -41,7 +54,7 @@ scenario("a crash of Postgres under load loses no confirmed event and resets nob
   const confirmed = new Map();
   const publishers = range(1, 8).map(async (publisher) => {
     for (const n of range(1, 40)) {
-      const { seq, id } = await publishWithRetries(gateway, named("news", `${publisher}-${n}`)[0]);
+      const { seq, id } = await publishPatiently([gateway], named("news", `${publisher}-${n}`)[0]);
       confirmed.set(seq, id);
     }
   });
@@ -49,7 +62,10 @@ scenario("a crash of Postgres under load loses no confirmed event and resets nob
   await postgres.crash();
   await postgres.start();
   await Promise.all(publishers);
-  await assertStory(socket, range(1, 320).map((seq) => `${seq}:${confirmed.get(seq)}`));
+  await assertStory(
+    socket,
+    range(1, 320).map((seq) => `${seq}:${confirmed.get(seq)}`),
+  );
 });
 
 scenario("while Redis is down the node stays ready, delivers and raises an alert", async () => {

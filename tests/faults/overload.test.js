@@ -1,36 +1,35 @@
 import assert from "node:assert/strict";
-import { createDatabase, onBothStacks, range, scenario, token, until } from "../support/index.js";
+import { createDatabase, onBothStacks, publishPatiently, range, scenario, token, until } from "../support/index.js";
 import { assertTryLater, named, startLinkedGateway } from "../support/outages.js";
 import { beginPublish } from "../support/raw-http.js";
 
 const CLIENTS = 300;
 const large = (id) => ({ channel: "files", type: "file", id, payload: "x".repeat(200_000) });
 
-const crowds = {
-  "one channel": () => "news",
-  "a channel each": (n) => `user:${n}`,
-};
+const crowds = { "one channel": () => "news", "a channel each": (n) => `user:${n}` };
 
 for (const [crowd, channelOf] of Object.entries(crowds)) {
   scenario(`clients that return at once to ${crowd} share their queries, and publishing goes on`, async () => {
     const gateway = await startLinkedGateway(await createDatabase());
     const users = range(1, CLIENTS);
     await gateway.publish([...new Set(users.map(channelOf))].flatMap((channel) => named(channel, "a", "b", "c")));
-    const sockets = await Promise.all(users.map(async (n) => gateway.connect({ token: await token(`${n}`, { channels: ["news"] }) })));
+    const sockets = await Promise.all(
+      users.map(async (n) => gateway.connect({ token: await token(`${n}`, { channels: ["news"] }) })),
+    );
     const readsBefore = await gateway.metric("seqgate_log_reads_total");
 
     // With the database held back, all of them are waiting at the same moment, however slow this machine is.
     gateway.link.stall();
     sockets.forEach((socket, index) => socket.send({ type: "subscribe", channel: channelOf(index + 1), lastSeq: 1 }));
     await Promise.all(sockets.map((socket) => socket.roundTrip()));
-    const publishing = gateway.publish(named("other", "during"));
+    const publishing = publishPatiently([gateway], named("other", "during"));
     gateway.link.restore();
     await Promise.all([publishing, ...sockets.map((socket) => socket.received(2))]);
 
     for (const socket of sockets) assert.deepEqual(socket.seqs(), [2, 3]);
     const reads = (await gateway.metric("seqgate_log_reads_total")) - readsBefore;
     assert.ok(reads > 0 && reads <= CLIENTS / 5, `${reads} queries for ${CLIENTS} clients`);
-    assert.ok(gateway.link.accepted <= 30, `${gateway.link.accepted} database connections`);
+    assert.ok(gateway.link.links.size <= 30, `${gateway.link.links.size} database connections`);
   });
 }
 
@@ -48,7 +47,8 @@ scenario("publishes that pile up behind a slow database are refused, and only th
 
   const answers = await Promise.all(attempts);
   const accepted = answers.filter(({ status }) => status === 200).map(({ body }) => body.id);
-  for (const answer of answers.filter(({ status }) => status !== 200)) assertTryLater(answer, 429, "rate_limited", /--max-pending/);
+  for (const answer of answers.filter(({ status }) => status !== 200))
+    assertTryLater(answer, 429, "rate_limited", /--max-pending/);
   assert.ok(accepted.length > 0);
   assert.deepEqual((await gateway.history("files")).map(({ id }) => id).sort(), accepted.sort());
   await gateway.publish(large("afterwards"));

@@ -1,14 +1,29 @@
 import assert from "node:assert/strict";
 import { cpSync, rmSync } from "node:fs";
-import { createDatabase, onBothStacks, postgresProgram, runOk, scenario, startGateway, startPostgres, startPostgresGateway, startRedis, tempDir, token, until } from "../support/index.js";
-import { assertStory, named, publishWithRetries, startLinkedGateway } from "../support/outages.js";
+import {
+  createDatabase,
+  onBothStacks,
+  postgresProgram,
+  publishPatiently,
+  runOk,
+  scenario,
+  startGateway,
+  startPostgres,
+  startPostgresGateway,
+  startRedis,
+  tempDir,
+  token,
+  until,
+} from "../support/index.js";
+import { assertStory, named, startLinkedGateway } from "../support/outages.js";
 import { openStream } from "../support/sse.js";
 
 const CHANNEL = "user:42";
 const SEEN = ["1:a", "2:b", "3:lost-c", "4:lost-d"];
 
 const dump = (database) => runOk(postgresProgram("pg_dump"), ["--clean", "--if-exists", database.url]);
-const load = (database, sql) => runOk(postgresProgram("psql"), ["-X", "-q", "-1", "-v", "ON_ERROR_STOP=1", database.url], { input: sql });
+const load = (database, sql) =>
+  runOk(postgresProgram("psql"), ["-X", "-q", "-1", "-v", "ON_ERROR_STOP=1", database.url], { input: sql });
 
 /** Backs up a gateway's store. Returns the function that stops the gateway, restores the store and starts it again. */
 async function backUp(gateway) {
@@ -80,13 +95,21 @@ scenario("after a restore Redis serves no lost event, and a position that it kep
 
   await restore();
   await gateway.publish(named(CHANNEL, "x", "y", "z"));
-  await assertStory(await gateway.connect({ token: jwt, clientId: "unacked", lastSeq: 2, lastMark: kept.mark }), ["3:x", "4:y", "5:z"]);
+  await assertStory(await gateway.connect({ token: jwt, clientId: "unacked", lastSeq: 2, lastMark: kept.mark }), [
+    "3:x",
+    "4:y",
+    "5:z",
+  ]);
   const resumed = await gateway.connect({ token: jwt, clientId: "done" });
   await resumed.subscribe();
   await assertStory(resumed, ["$reset", "1:a", "2:b", "3:x", "4:y", "5:z"]);
 });
 
-for (const [situation, newIds] of [["the head went back", []], ["the head is where it was", ["x", "y"]], ["the head has moved on", ["x", "y", "z"]]]) {
+for (const [situation, newIds] of [
+  ["the head went back", []],
+  ["the head is where it was", ["x", "y"]],
+  ["the head has moved on", ["x", "y", "z"]],
+]) {
   scenario(`connected clients are reset when Postgres comes back restored and ${situation}`, async () => {
     const database = await createDatabase();
     const gateway = await startLinkedGateway(database, { redisUrl: (await startRedis()).url });
@@ -105,7 +128,7 @@ for (const [situation, newIds] of [["the head went back", []], ["the head is whe
     const restored = ["a", "b", ...newIds].map((id, index) => `${index + 1}:${id}`);
     for (const client of clients) await assertStory(client, [...SEEN, "$reset", ...restored]);
     await assertStory(await gateway.watch(CHANNEL), restored);
-    await publishWithRetries(gateway, named("quiet", "r"));
+    await publishPatiently([gateway], named("quiet", "r"));
     await assertStory(untouched, ["1:q", "2:r"]);
   });
 }
@@ -117,7 +140,7 @@ scenario("a restore under the gateway's open connections resets its clients with
   await socket.received(4);
   // The restore's locks can deadlock with the gateway's statements; an operator would run it again.
   await until(() => load(gateway.database, backup).then(() => true));
-  await publishWithRetries(gateway, named(CHANNEL, "x"));
+  await publishPatiently([gateway], named(CHANNEL, "x"));
   await assertStory(socket, [...SEEN, "$reset", "1:a", "2:b", "3:x"]);
 });
 
@@ -135,7 +158,7 @@ scenario("nodes without Redis still hear each other after a move to a server wit
     link.cut();
   }
   for (const [index, id] of ["b", "c", "d"].entries()) {
-    await publishWithRetries(writer, named(CHANNEL, id));
+    await publishPatiently([writer], named(CHANNEL, id));
     await socket.received(index + 2);
   }
   await assertStory(socket, ["1:a", "2:b", "3:c", "4:d"]);

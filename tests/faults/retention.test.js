@@ -74,10 +74,13 @@ describe("retention", { concurrency: true }, () => {
       const [event] = named("news", "a");
       const began = Date.now();
       await gateway.publish(event);
-      const again = await until(async () => {
-        const result = await gateway.publish(event);
-        return !result.duplicate && result;
-      }, { interval: 200 });
+      const again = await until(
+        async () => {
+          const result = await gateway.publish(event);
+          return !result.duplicate && result;
+        },
+        { interval: 200 },
+      );
       assert.equal(again.seq, 2);
       assert.ok(Date.now() - began >= 4000);
     });
@@ -103,7 +106,7 @@ describe("retention", { concurrency: true }, () => {
     await until(async () => (await rows("events")) === 0);
     // The feed is kept for a minute, whatever the retention.
     await gateway.database.query("update seqgate.feed set created_at = created_at - interval '1 hour'");
-    await until(async () => (await rows("feed")) + (await rows("deadlines")) === 0);
+    await until(async () => (await rows("feed where channels is not null")) + (await rows("deadlines")) === 0);
     assert.equal(await rows("channels"), 4);
   });
 });

@@ -1,7 +1,17 @@
 import assert from "node:assert/strict";
 import { describe } from "node:test";
-import { connect, createDatabase, scenario, startGateway, startProxy, startRedis, token, until } from "../support/index.js";
-import { assertStory, assertTryLater, named, publishWithRetries, startLinkedGateway } from "../support/outages.js";
+import {
+  connect,
+  createDatabase,
+  publishPatiently,
+  scenario,
+  startGateway,
+  startProxy,
+  startRedis,
+  token,
+  until,
+} from "../support/index.js";
+import { assertStory, assertTryLater, named, startLinkedGateway } from "../support/outages.js";
 import { openStream } from "../support/sse.js";
 
 const LONG = { timeout: 90_000, interval: 200 };
@@ -19,7 +29,7 @@ describe("a link that goes silent without closing", { concurrency: true }, () =>
     gateway.link.silence();
     await peer.publish(named("news", "from-peer"));
     await database.query("select seqgate.publish('news', 'note', '{}'::json, 'outboxed')");
-    await Promise.all([socket.received(3, LONG.timeout), publishWithRetries(gateway, named("other", "b"))]);
+    await Promise.all([socket.received(3, LONG.timeout), publishPatiently([gateway], named("other", "b"))]);
     await assertStory(socket, ["1:a", "2:from-peer", "3:outboxed"]);
     await until(async () => (await gateway.head("other")) === 1, LONG);
   });
@@ -28,10 +38,14 @@ describe("a link that goes silent without closing", { concurrency: true }, () =>
     const gateway = await startLinkedGateway(await createDatabase());
     const socket = await gateway.watch("news");
     gateway.link.blackhole();
-    assertTryLater(await gateway.post("/events", named("news", "a"), { signal: AbortSignal.timeout(30_000) }), 503, "unavailable");
+    assertTryLater(
+      await gateway.post("/events", named("news", "a"), { signal: AbortSignal.timeout(30_000) }),
+      503,
+      "unavailable",
+    );
     await socket.roundTrip();
     gateway.link.restore();
-    await publishWithRetries(gateway, named("news", "a"));
+    await publishPatiently([gateway], named("news", "a"));
     await assertStory(socket, ["1:a"]);
   });
 

@@ -34,7 +34,9 @@ onBothStacks("stalled readers", (stack) => {
     const healthy = await gateway.watch("news");
 
     await underMemoryCap(gateway, 200, async () => {
-      const round = Buffer.from(JSON.stringify(users.map((user) => ({ channel: `user:${user}`, type: "file", payload: PAYLOAD }))));
+      const round = Buffer.from(
+        JSON.stringify(users.map((user) => ({ channel: `user:${user}`, type: "file", payload: PAYLOAD }))),
+      );
       const publishHalf = async () => {
         for (let sent = 0; sent < EVENTS_EACH / 2; sent++) await gateway.publish(round);
       };

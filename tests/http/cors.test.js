@@ -62,7 +62,10 @@ scenario("a page can read Retry-After and the request id", async () => {
 
 scenario("--allow-origin admits exactly the origins that it lists", async () => {
   const gateway = await restricted();
-  const ask = (origin) => [preflight(gateway, origin, "GET", "/notifications"), gateway.get("/notifications?channel=news", { headers: { origin } })];
+  const ask = (origin) => [
+    preflight(gateway, origin, "GET", "/notifications"),
+    gateway.get("/notifications?channel=news", { headers: { origin } }),
+  ];
   for (const origin of [APP, ADMIN]) {
     for (const answer of await Promise.all(ask(origin))) {
       assert.equal(answer.headers["access-control-allow-origin"], origin);
@@ -70,7 +73,8 @@ scenario("--allow-origin admits exactly the origins that it lists", async () => 
     }
   }
   for (const origin of STRANGERS) {
-    for (const answer of await Promise.all(ask(origin))) assert.equal(answer.headers["access-control-allow-origin"], undefined, origin);
+    for (const answer of await Promise.all(ask(origin)))
+      assert.equal(answer.headers["access-control-allow-origin"], undefined, origin);
   }
 });
 

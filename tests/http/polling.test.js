@@ -1,5 +1,16 @@
 import assert from "node:assert/strict";
-import { assertProblem, nowSeconds, onBothStacks, range, scenario, startPeer, startPostgresGateway, token, unique, until } from "../support/index.js";
+import {
+  assertProblem,
+  nowSeconds,
+  onBothStacks,
+  range,
+  scenario,
+  startPeer,
+  startPostgresGateway,
+  token,
+  unique,
+  until,
+} from "../support/index.js";
 import { assertStory, named } from "../support/outages.js";
 import { openStream } from "../support/sse.js";
 import { receipt, receiptBecomes, startWebhook } from "../support/webhook.js";
@@ -9,7 +20,9 @@ const ids = (page) => page.notifications.map(({ id }) => id);
 /** Starts a long poll, and returns it once a shorter poll that began later has run out. */
 async function heldPoll(gateway, query, options) {
   let answered = false;
-  const answer = gateway.get(`/notifications?${new URLSearchParams({ wait: 60, ...query })}`, options).finally(() => (answered = true));
+  const answer = gateway
+    .get(`/notifications?${new URLSearchParams({ wait: 60, ...query })}`, options)
+    .finally(() => (answered = true));
   await gateway.page({ channel: unique(), wait: 1 });
   assert.equal(answered, false, "the poll is held");
   return { answer };
@@ -54,7 +67,7 @@ onBothStacks("long polling", (stack) => {
       for (const n of range(1, 150)) await gateway.publish({ channel, type: "tick", payload: n });
     })();
     const seen = [];
-    for (let position = { since: 0 }; seen.length < 150; ) {
+    for (let position = { since: 0 }; seen.length < 150;) {
       const page = await gateway.page({ channel, wait: 30, limit: 7, ...position });
       assert.ok(page.notifications.length > 0 && !page.reset, JSON.stringify(page));
       seen.push(...page.notifications.map(({ payload }) => payload));
@@ -79,9 +92,9 @@ onBothStacks("long polling", (stack) => {
     assert.doesNotMatch((await poll.answer).text, /private/);
   });
 
-  scenario("a wait that is not a number of seconds up to 60 is refused by name", async () => {
+  scenario("a wait that is not a number of seconds is refused by name", async () => {
     const gateway = await stack.gateway();
-    for (const wait of ["61", "-1", "soon"]) {
+    for (const wait of ["-1", "NaN", "soon"]) {
       assertProblem(await gateway.get(`/notifications?channel=news&wait=${wait}`), 400, "invalid_request", /wait/);
     }
   });

@@ -12,9 +12,15 @@ onBothStacks("server-sent events", (stack) => {
     await gateway.fill(channel, 2);
     const [streamed, sent] = await Promise.all([stream.received(4), socket.received(4)]);
 
-    assert.deepEqual(stream.frames.slice(0, 2).map(({ type }) => type), ["$welcome", "$subscribed"]);
+    assert.deepEqual(
+      stream.frames.slice(0, 2).map(({ type }) => type),
+      ["$welcome", "$subscribed"],
+    );
     assert.deepEqual(stream.seqs(), range(2, 5));
-    assert.deepEqual(streamed.map(({ text }) => text), sent.map(({ text }) => text));
+    assert.deepEqual(
+      streamed.map(({ text }) => text),
+      sent.map(({ text }) => text),
+    );
     assert.equal(stream.lastEventId, `5:${streamed[3].mark}`);
     assert.doesNotMatch(stream.raw, /^event:/m, "a named event would not reach onmessage");
   });
@@ -59,7 +65,9 @@ onBothStacks("server-sent events", (stack) => {
     await gateway.publish(named(channel, "meanwhile"));
 
     assert.ok(first.lastEventId, "the stream names its position before any event");
-    await assertStory(await openStream(gateway, { channel }, { headers: { "last-event-id": first.lastEventId } }), ["2:meanwhile"]);
+    await assertStory(await openStream(gateway, { channel }, { headers: { "last-event-id": first.lastEventId } }), [
+      "2:meanwhile",
+    ]);
   });
 
   scenario("line breaks between a payload's tokens become line feeds, and nothing else changes", async () => {
@@ -102,7 +110,8 @@ onBothStacks("server-sent events", (stack) => {
 
     await gateway.stop();
     assert.match(gateway.logs, /\/sse/, "requests are logged at this level");
-    for (const secret of [jwt.split(".")[2], gateway.apiKey]) assert.ok(!gateway.logs.includes(secret), "a credential was logged");
+    for (const secret of [jwt.split(".")[2], gateway.apiKey])
+      assert.ok(!gateway.logs.includes(secret), "a credential was logged");
   });
 
   scenario("a quiet stream has heartbeats, outlasts the idle timeout and ends when its token does", async () => {

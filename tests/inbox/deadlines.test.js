@@ -1,6 +1,16 @@
 import assert from "node:assert/strict";
 import { describe } from "node:test";
-import { assertProblem, createDatabase, onBothStacks, range, runOk, GATEWAY_BIN, scenario, startPeer, startPostgresGateway, token, until } from "../support/index.js";
+import {
+  assertProblem,
+  createOutboxDatabase,
+  onBothStacks,
+  range,
+  scenario,
+  startPeer,
+  startPostgresGateway,
+  token,
+  until,
+} from "../support/index.js";
 import { receipt, receiptBecomes, startWebhook } from "../support/webhook.js";
 
 const due = (channel, id, ackWithin) => ({ channel, type: "order.confirmed", id, ackWithin });
@@ -19,7 +29,9 @@ describe("deadlines", { concurrency: true }, () => {
       const { gateway, webhook } = await start();
       const socket = await gateway.watch("user:42");
       const payload = '{"total":9007199254740993,"note":"café 🎉"}';
-      await gateway.publish(`{"channel":"user:42","type":"order.confirmed","id":"a","entityId":"ord_1","ackWithin":1.5,"payload":${payload}}`);
+      await gateway.publish(
+        `{"channel":"user:42","type":"order.confirmed","id":"a","entityId":"ord_1","ackWithin":1.5,"payload":${payload}}`,
+      );
       const [stored] = await socket.received(1);
 
       const call = await webhook.calledFor("a");
@@ -102,8 +114,7 @@ describe("deadlines", { concurrency: true }, () => {
   });
 
   scenario("a deadline can be set through every way in", async () => {
-    const [webhook, app] = await Promise.all([startWebhook(), createDatabase()]);
-    await runOk(GATEWAY_BIN, ["migrate", "--database-url", (await createDatabase()).url, "--outbox-url", app.url]);
+    const [webhook, app] = await Promise.all([startWebhook(), createOutboxDatabase()]);
     const gateway = await startPostgresGateway({ ...webhook.flags, outboxUrl: app.url });
     const { epoch } = (await gateway.post("/producers/sync")).body;
     const cloudEvent = { specversion: "1.0", source: "shop", id: "1", type: "note", subject: "cloudevent", ackwithin: 1 };
@@ -128,7 +139,11 @@ describe("deadlines", { concurrency: true }, () => {
     const peer = await startPeer(gateway, webhook.flags);
     await peer.connect({ token: await token("42"), lastSeq: 0, autoAck: true });
     const unseen = range(1, 200).map((n) => `unseen-${n}`);
-    await gateway.publish([due("user:42", "seen", AMPLE), ...unseen.map((id) => due("user:7", id, AMPLE)), due("other", "last", AMPLE + 1)]);
+    await gateway.publish([
+      due("user:42", "seen", AMPLE),
+      ...unseen.map((id) => due("user:7", id, AMPLE)),
+      due("other", "last", AMPLE + 1),
+    ]);
     await until(() => new Set(webhook.eventIds()).size > unseen.length);
     assert.deepEqual(webhook.eventIds().sort(), ["last", ...unseen].sort());
   });

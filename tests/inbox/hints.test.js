@@ -3,7 +3,13 @@ import { onBothStacks, scenario, startPostgresGateway, token, unique, until } fr
 import { openStream } from "../support/sse.js";
 
 // The names look like the text that a careless cut of the payload would search for.
-const changed = (channel, n) => ({ channel, type: 'a,"payload":', id: `${n},"payload":`, entityId: `ord_${n}`, payload: { payload: "secret" } });
+const changed = (channel, n) => ({
+  channel,
+  type: 'a,"payload":',
+  id: `${n},"payload":`,
+  entityId: `ord_${n}`,
+  payload: { payload: "secret" },
+});
 const withoutPayload = ({ payload, ...hint }) => hint;
 
 onBothStacks("hints", (stack) => {
@@ -15,11 +21,21 @@ onBothStacks("hints", (stack) => {
     await gateway.publish([changed(channel, 2), { channel, type: "bare" }]);
 
     const stored = await whole.received(3);
-    assert.deepEqual(stored.map(({ entityId, payload }) => [entityId, payload?.payload]), [["ord_1", "secret"], ["ord_2", "secret"], [undefined, undefined]]);
+    assert.deepEqual(
+      stored.map(({ entityId, payload }) => [entityId, payload?.payload]),
+      [
+        ["ord_1", "secret"],
+        ["ord_2", "secret"],
+        [undefined, undefined],
+      ],
+    );
     for (const client of hinted) assert.deepEqual(await client.received(3), stored.map(withoutPayload));
     for (const order of ["asc", "desc"]) {
       const { notifications } = await gateway.page({ channel, hints: true, order });
-      assert.deepEqual(notifications.sort((a, b) => a.seq - b.seq), stored.map(withoutPayload));
+      assert.deepEqual(
+        notifications.sort((a, b) => a.seq - b.seq),
+        stored.map(withoutPayload),
+      );
     }
   });
 });

@@ -1,5 +1,15 @@
 import assert from "node:assert/strict";
-import { assertProblem, onBothStacks, range, scenario, startPeer, startPostgresGateway, token, unique, until } from "../support/index.js";
+import {
+  assertProblem,
+  onBothStacks,
+  range,
+  scenario,
+  startPeer,
+  startPostgresGateway,
+  token,
+  unique,
+  until,
+} from "../support/index.js";
 import { openStream } from "../support/sse.js";
 
 /** One user's view of a channel, by default the own one. */
@@ -70,7 +80,7 @@ onBothStacks("the inbox", (stack) => {
   scenario("newest-first pages are not shifted by new events", async () => {
     const { gateway, channel, inbox } = await withEvents(7);
     const pages = [];
-    for (let page = { hasMore: true }; page.hasMore && pages.length < 5; ) {
+    for (let page = { hasMore: true }; page.hasMore && pages.length < 5;) {
       page = await inbox.page({ order: "desc", limit: 3, ...(page.nextBefore && { before: page.nextBefore }) });
       pages.push(page.notifications.map(({ seq }) => seq));
       await gateway.fill(channel, 1);
@@ -104,7 +114,10 @@ onBothStacks("the inbox", (stack) => {
       assert.equal(answer.unread, unread.size, `step ${step}`);
     }
     await gateway.restart();
-    assert.deepEqual(await inbox.seqs({ unread: true }), [...unread].sort((a, b) => a - b));
+    assert.deepEqual(
+      await inbox.seqs({ unread: true }),
+      [...unread].sort((a, b) => a - b),
+    );
   });
 
   scenario("an ack is not a read", async () => {
@@ -160,19 +173,28 @@ onBothStacks("the inbox", (stack) => {
   });
 
   scenario("a change needs a user, a channel that they may read, and seqs or upTo", async () => {
-    const { gateway, channel, inbox } = await withEvents(1);
+    const { gateway, inbox } = await withEvents(1);
     const post = (body, jwt = inbox.token) => gateway.post("/notifications/read", body, { token: jwt });
     assertProblem(await post({ channel: "user:other", upTo: 1 }), 403, "forbidden");
     assertProblem(await gateway.get("/notifications/count?channel=user:other", { token: inbox.token }), 403, "forbidden");
     assertProblem(await post({}), 400, "invalid_request", /seqs|upTo/);
     assertProblem(await post({ upto: 1 }), 400, "invalid_request", /upto/i);
     assertProblem(await post({ seqs: [-1] }), 400, "invalid_request");
-    assert.match((await post({ channel, upTo: 1 }, gateway.apiKey)).body.detail, /user/);
+    assertProblem(await post({ channel: "team", upTo: 1 }, gateway.apiKey), 400, "invalid_request", /user/);
+    assert.equal(await inbox.count(), 1);
+  });
+
+  scenario("the API key reads for a user by naming their own channel", async () => {
+    const { gateway, channel, inbox } = await withEvents(3);
+    await gateway.post("/notifications/read", { channel, upTo: 2 });
     assert.equal(await inbox.count(), 1);
   });
 });
 
-for (const [bus, flags] of [["with Redis", {}], ["without Redis", { redisUrl: null }]]) {
+for (const [bus, flags] of [
+  ["with Redis", {}],
+  ["without Redis", { redisUrl: null }],
+]) {
   scenario(`changes made on two nodes at once are all kept, and reach the devices on both, ${bus}`, async () => {
     const gateway = await startPostgresGateway(flags);
     const nodes = [gateway, await startPeer(gateway)];

@@ -1,5 +1,15 @@
 import assert from "node:assert/strict";
-import { assertProblem, onBothStacks, range, scenario, startPeer, startPostgresGateway, token, unique, until } from "../support/index.js";
+import {
+  assertProblem,
+  onBothStacks,
+  range,
+  scenario,
+  startPeer,
+  startPostgresGateway,
+  token,
+  unique,
+  until,
+} from "../support/index.js";
 import { assertStory, named } from "../support/outages.js";
 import { openStream } from "../support/sse.js";
 
@@ -19,7 +29,10 @@ onBothStacks("snapshots", (stack) => {
   scenario("a client behind the snapshot gets it, as it was stored, and then only later events, on every transport", async () => {
     const { gateway, channel } = await withSnapshot();
     const { mark } = (await gateway.history(channel))[2];
-    const clients = [await gateway.watch(channel, { lastSeq: 1, snapshot: true }), await openStream(gateway, { channel, since: 0, snapshot: true })];
+    const clients = [
+      await gateway.watch(channel, { lastSeq: 1, snapshot: true }),
+      await openStream(gateway, { channel, since: 0, snapshot: true }),
+    ];
     for (const client of clients) {
       await assertStory(client, ["$snapshot 3", "4:d", "5:e"]);
       const [frame] = client.ofType("$snapshot");
@@ -47,7 +60,10 @@ onBothStacks("snapshots", (stack) => {
     const { gateway, channel } = await withSnapshot();
     await put(gateway, { channel, seq: 5, payload: "all" });
     const page = await gateway.page({ channel, snapshot: true, wait: 60 }, { signal: AbortSignal.timeout(30_000) });
-    assert.deepEqual([page.snapshot.payload, page.notifications, page.nextSince, page.nextMark], ["all", [], 5, page.snapshot.mark]);
+    assert.deepEqual(
+      [page.snapshot.payload, page.notifications, page.nextSince, page.nextMark],
+      ["all", [], 5, page.snapshot.mark],
+    );
     const stream = await openStream(gateway, { channel, since: 0, snapshot: true });
     await stream.next("$snapshot");
     assert.equal(stream.lastEventId, `5:${page.snapshot.mark}`);
@@ -55,7 +71,10 @@ onBothStacks("snapshots", (stack) => {
 
   scenario("a snapshot outlives its events and replaces the gap that it covers, but no more", async () => {
     const gateway = await stack.start({ retention: "2s" });
-    for (const [channel, seq] of [["covered", 3], ["partly", 2]]) {
+    for (const [channel, seq] of [
+      ["covered", 3],
+      ["partly", 2],
+    ]) {
       await gateway.publish(named(channel, "a", "b", "c"));
       assert.equal((await put(gateway, { channel, seq, payload: {} })).status, 200);
     }
@@ -86,8 +105,15 @@ scenario("of snapshots that race on two nodes the newest stays", async () => {
   const gateway = await startPostgresGateway();
   const nodes = [gateway, await startPeer(gateway)];
   await gateway.fill("board", 30);
-  const answers = await Promise.all(range(1, 30).reverse().map((seq) => put(nodes[seq % 2], { channel: "board", seq, payload: seq })));
-  assert.deepEqual(answers.filter(({ status }) => status !== 200), []);
+  const answers = await Promise.all(
+    range(1, 30)
+      .reverse()
+      .map((seq) => put(nodes[seq % 2], { channel: "board", seq, payload: seq })),
+  );
+  assert.deepEqual(
+    answers.filter(({ status }) => status !== 200),
+    [],
+  );
   for (const node of nodes) {
     const { asOf, payload } = (await node.page({ channel: "board", snapshot: true })).snapshot;
     assert.deepEqual([asOf, payload], [30, 30]);

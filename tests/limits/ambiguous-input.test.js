@@ -36,16 +36,23 @@ onBothStacks("ambiguous input", (stack) => {
   }
 
   scenario("a trailing comma after an array's last event is refused with its line", () =>
-    assertRefused((good) => `[\n${good},]`, [/trailing comma/, /line 2\b/]));
+    assertRefused((good) => `[\n${good},]`, [/trailing comma/, /line 2\b/]),
+  );
 
   scenario("events given twice in one batch object are refused", () =>
-    assertRefused((good) => `{"events":[${good}],\n"events":[${good}]}`, [/events/, /twice|duplicate/, /line 2\b/]));
+    assertRefused((good) => `{"events":[${good}],\n"events":[${good}]}`, [/events/, /twice|duplicate/, /line 2\b/]),
+  );
 
   scenario("UTF-16 with half a character is refused", () =>
-    assertRefused((good) => Buffer.from(`\ufeff${good}\n${good.replace("note", "no\ud83dte")}`, "utf16le"), [/UTF-16/i, /line 2\b/]));
+    assertRefused(
+      (good) => Buffer.from(`\ufeff${good}\n${good.replace("note", "no\ud83dte")}`, "utf16le"),
+      [/UTF-16/i, /line 2\b/],
+    ),
+  );
 
   scenario("a charset that nobody knows is refused by name", () =>
-    assertRefused((good) => good, [/klingon/], { "content-type": "application/json; charset=klingon" }));
+    assertRefused((good) => good, [/klingon/], { "content-type": "application/json; charset=klingon" }),
+  );
 
   scenario("a gzip body that is cut short, or is not gzip, is refused", async () => {
     await assertRefused((good) => gzipSync(good).subarray(0, -6), [/gzip/], { "content-encoding": "gzip" });

@@ -23,7 +23,10 @@ function trickle(raw) {
 }
 
 describe("limits on connections", { concurrency: 4 }, () => {
-  for (const [flags, bytes] of [[{}, 64 * 1024], [{ maxFrame: "1KiB" }, 1024]]) {
+  for (const [flags, bytes] of [
+    [{}, 64 * 1024],
+    [{ maxFrame: "1KiB" }, 1024],
+  ]) {
     limited(`a frame may have ${bytes} bytes, and a larger one closes the socket naming --max-frame`, flags, async (gateway) => {
       const [whole, fragmented] = [await gateway.connect(), await gateway.connect()];
       whole.send(pingOfSize(bytes));
@@ -46,7 +49,10 @@ describe("limits on connections", { concurrency: 4 }, () => {
     await (await gateway.connect()).roundTrip();
   });
 
-  for (const [flags, most] of [[{}, 256], [{ maxSubscriptions: 2 }, 2]]) {
+  for (const [flags, most] of [
+    [{}, 256],
+    [{ maxSubscriptions: 2 }, 2],
+  ]) {
     limited(`the subscription after ${most} is refused alone, naming --max-subscriptions`, flags, async (gateway) => {
       const socket = await gateway.connect();
       for (const n of range(1, most + 1)) socket.send({ type: "subscribe", channel: `room:${n}`, lastSeq: 0 });
@@ -63,13 +69,17 @@ describe("limits on connections", { concurrency: 4 }, () => {
     });
   }
 
-  limited("a socket that says no hello is closed naming --hello-timeout, however much it pings", { helloTimeout: "1s" }, async (gateway) => {
-    const socket = await openSocket(gateway);
-    const timer = setInterval(() => socket.ws.ping(), 100);
-    onCleanup(() => clearInterval(timer));
-    assert.match((await socket.next("$error")).message, /--hello-timeout/);
-    await socket.closed();
-  });
+  limited(
+    "a socket that says no hello is closed naming --hello-timeout, however much it pings",
+    { helloTimeout: "1s" },
+    async (gateway) => {
+      const socket = await openSocket(gateway);
+      const timer = setInterval(() => socket.ws.ping(), 100);
+      onCleanup(() => clearInterval(timer));
+      assert.match((await socket.next("$error")).message, /--hello-timeout/);
+      await socket.closed();
+    },
+  );
 
   limited("frames past --max-frame-rate are read more slowly, and none is lost", { maxFrameRate: 50 }, async (gateway) => {
     const socket = await gateway.connect();
@@ -94,23 +104,28 @@ describe("limits on connections", { concurrency: 4 }, () => {
     const forbidden = JSON.stringify({ type: "subscribe", channel: "x".repeat(255) });
     for (let frames = 0; frames < 60_000; frames++) socket.send(forbidden);
     let errors = -1;
-    const stoppedReading = async () => errors === (errors = await gateway.metric('seqgate_errors_total{code="forbidden"}')) && errors > 0;
+    const stoppedReading = async () =>
+      errors === (errors = await gateway.metric('seqgate_errors_total{code="forbidden"}')) && errors > 0;
     await until(stoppedReading, { interval: 1000 });
     assert.ok(errors < 60_000, "the gateway answered every frame into its own memory");
   });
 
-  limited("--max-connections refuses sockets and streams, but not publishers or health checks", { maxConnections: 2 }, async (gateway) => {
-    const socket = await gateway.watch("news");
-    const stream = await openStream(gateway, { channel: "news" });
-    const refusal = await gateway.get("/sse?channel=news");
-    assertTryLater(refusal, ...(refusal.status === 429 ? [429, "rate_limited"] : [503, "unavailable"]), /--max-connections/);
-    await assert.rejects(gateway.connect(), /429|503|--max-connections/);
-    assert.equal((await gateway.get("/healthz")).status, 200);
-    await gateway.publish(named("news", "a"));
-    await assertStory(socket, ["1:a"]);
-    await stream.drop();
-    await until(() => gateway.connect());
-  });
+  limited(
+    "--max-connections refuses sockets and streams, but not publishers or health checks",
+    { maxConnections: 2 },
+    async (gateway) => {
+      const socket = await gateway.watch("news");
+      const stream = await openStream(gateway, { channel: "news" });
+      const refusal = await gateway.get("/sse?channel=news");
+      assertTryLater(refusal, 503, "unavailable", /--max-connections/);
+      await assert.rejects(gateway.connect(), /503/);
+      assert.equal((await gateway.get("/healthz")).status, 200);
+      await gateway.publish(named("news", "a"));
+      await assertStory(socket, ["1:a"]);
+      await stream.drop();
+      await until(() => gateway.connect());
+    },
+  );
 
   limited("--max-user-connections counts one user's sockets and streams together", { maxUserConnections: 2 }, async (gateway) => {
     const jwt = await token("42");
@@ -154,14 +169,14 @@ describe("limits on connections", { concurrency: 4 }, () => {
   limited("a body that trickles is refused naming --body-timeout", { bodyTimeout: "1s" }, async (gateway) => {
     const upload = await beginPublish(gateway, { "content-length": 100_000 });
     trickle(upload);
-    const answer = await upload.answer();
-    assert.ok([400, 408].includes(answer.status), answer.text);
-    assert.match(answer.body.detail, /--body-timeout/);
+    assertProblem(await upload.answer(), 408, "invalid_request", /--body-timeout/);
   });
 
   limited("a body without a credential is refused before it is read", {}, async (gateway) => {
     const upload = await beginPublish(gateway, { authorization: "Bearer wrong", "content-length": 8_000_000 });
-    assertProblem(await upload.answer(), 401, "unauthorized");
+    const answer = await upload.answer();
+    assertProblem(answer, 401, "unauthorized");
+    assert.equal(answer.headers.connection, "close", "a keep-alive client must not send its next request here");
   });
 
   scenario("a limit that makes no sense is refused at start, by name", async () => {

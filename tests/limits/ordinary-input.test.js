@@ -3,7 +3,18 @@ import { generateKeyPairSync } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
-import { API_KEY, findProgram, JWT_SECRET, onBothStacks, runOk, scenario, startGateway, tempDir, token, unique } from "../support/index.js";
+import {
+  API_KEY,
+  findProgram,
+  JWT_SECRET,
+  onBothStacks,
+  runOk,
+  scenario,
+  startGateway,
+  tempDir,
+  token,
+  unique,
+} from "../support/index.js";
 import { assertStory, named } from "../support/outages.js";
 import { beginPublish } from "../support/raw-http.js";
 
@@ -18,7 +29,8 @@ const SHAPES = {
   "a pretty-printed array with CRLF": (events) => `${JSON.stringify(events, null, 4).replaceAll("\n", "\r\n")}\r\n`,
   "JSON Lines": (events) => events.map((event) => `${JSON.stringify(event)}\n`).join(""),
   "JSON Lines with no last line feed": (events) => events.map((event) => JSON.stringify(event)).join("\n"),
-  "JSON Lines with CRLF and blank lines": (events) => `\r\n${events.map((event) => `${JSON.stringify(event)}\r\n \t\r\n`).join("")}`,
+  "JSON Lines with CRLF and blank lines": (events) =>
+    `\r\n${events.map((event) => `${JSON.stringify(event)}\r\n \t\r\n`).join("")}`,
   "pretty-printed objects one after another": (events) => events.map((event) => JSON.stringify(event, null, 2)).join("\n"),
   "objects with nothing between them": (events) => events.map((event) => JSON.stringify(event)).join(""),
 };
@@ -34,7 +46,10 @@ const ENCODINGS = {
   "UTF-16 as PowerShell saves it": { encode: (text) => utf16(`\ufeff${text}`) },
   "big-endian UTF-16": { encode: (text) => utf16(`\ufeff${text}`).swap16() },
   "declared UTF-16 with no mark": { encode: utf16, headers: declared("utf-16le") },
-  "UTF-16 whose mark contradicts a tool's default charset": { encode: (text) => utf16(`\ufeff${text}`), headers: declared("utf-8") },
+  "UTF-16 whose mark contradicts a tool's default charset": {
+    encode: (text) => utf16(`\ufeff${text}`),
+    headers: declared("utf-8"),
+  },
   "declared ISO-8859-1": { note: "café ½", encode: (text) => Buffer.from(text, "latin1"), headers: declared("ISO-8859-1") },
   "declared Windows-1252, in quotes": {
     note: "5 € café",
@@ -42,17 +57,32 @@ const ENCODINGS = {
     headers: { "content-type": 'Application/JSON;Charset="windows-1252"' },
   },
   // The second byte of this character is a backslash.
-  "declared Shift_JIS": { note: "表", encode: (text) => Buffer.from(text.replace("表", "\x95\x5c"), "latin1"), headers: declared("Shift_JIS") },
+  "declared Shift_JIS": {
+    note: "表",
+    encode: (text) => Buffer.from(text.replace("表", "\x95\x5c"), "latin1"),
+    headers: declared("Shift_JIS"),
+  },
   gzip: { encode: gzipSync, headers: GZIP },
-  "gzip in two members": { encode: (text) => Buffer.concat([gzipSync(text.slice(0, 20)), gzipSync(text.slice(20))]), headers: GZIP },
+  "gzip in two members": {
+    encode: (text) => Buffer.concat([gzipSync(text.slice(0, 20)), gzipSync(text.slice(20))]),
+    headers: GZIP,
+  },
   "gzipped UTF-16": { encode: (text) => gzipSync(utf16(`\ufeff${text}`)), headers: GZIP },
 };
 
 async function assertStored(gateway, events, what) {
   const stored = await gateway.history(events[0].channel);
-  assert.deepEqual(stored.map(({ channel, type, id, payload }) => ({ channel, type, id, payload })), events, what);
+  assert.deepEqual(
+    stored.map(({ channel, type, id, payload }) => ({ channel, type, id, payload })),
+    events,
+    what,
+  );
   const again = await gateway.publish(events);
-  assert.deepEqual(again.events.map(({ duplicate }) => duplicate), [true, true], `${what}: the clean form is the same content`);
+  assert.deepEqual(
+    again.events.map(({ duplicate }) => duplicate),
+    [true, true],
+    `${what}: the clean form is the same content`,
+  );
 }
 
 onBothStacks("ordinary input", (stack) => {
@@ -94,7 +124,10 @@ onBothStacks("ordinary input", (stack) => {
     await gateway.fill(`user:${user}`, 2);
     const asSaved = (body) => gzipSync(utf16(`\ufeff${JSON.stringify(body, null, 2)}\r\n`));
     const headers = { ...GZIP, "content-type": "application/x-www-form-urlencoded" };
-    assert.equal((await gateway.post("/notifications/read", asSaved({ upTo: 1 }), { headers, token: await token(user) })).body.unread, 1);
+    assert.equal(
+      (await gateway.post("/notifications/read", asSaved({ upTo: 1 }), { headers, token: await token(user) })).body.unread,
+      1,
+    );
     const snapshot = asSaved({ channel: `user:${user}`, seq: 1, payload: "é" });
     assert.equal((await gateway.request("PUT", "/snapshots", { body: snapshot, headers })).body.stored, true);
   });
@@ -119,7 +152,10 @@ onBothStacks("ordinary input", (stack) => {
 
 scenario("a key or secret may end in a newline, in a flag, a variable or a hello", async () => {
   const env = { SEQGATE_API_KEY: `${API_KEY}\r\n`, SEQGATE_JWT_SECRET: `${JWT_SECRET}\r\n` };
-  for (const flags of [{ apiKey: `${API_KEY}\n`, jwtSecret: `${JWT_SECRET}\n` }, { apiKey: null, jwtSecret: null, env }]) {
+  for (const flags of [
+    { apiKey: `${API_KEY}\n`, jwtSecret: `${JWT_SECRET}\n` },
+    { apiKey: null, jwtSecret: null, env },
+  ]) {
     const gateway = await startGateway(flags);
     await gateway.publish(named("user:42", "a"), { token: API_KEY });
     await assertStory(await gateway.connect({ token: `${await token("42")}\n`, lastSeq: 0 }), ["1:a"]);

@@ -3,7 +3,6 @@ import assert from "node:assert/strict";
 import { startGateway } from "./gateway.js";
 import { assertProblem } from "./http.js";
 import { startProxy } from "./proxy.js";
-import { until } from "./until.js";
 
 /** A gateway that reaches `database` through a proxy, which it has as `link`. */
 export async function startLinkedGateway(database, flags = {}) {
@@ -17,17 +16,6 @@ export function assertTryLater(answer, status, code, detail) {
   assertProblem(answer, status, code, detail);
   assert.equal(answer.body.retryable, true);
   assert.match(answer.headers["retry-after"] ?? "", /^[1-9]\d*$/);
-}
-
-/** Publishes as a careful app does: again after each 503, so the events need ids. Returns the answer's body. */
-export async function publishWithRetries(gateway, body) {
-  const settled = async () => {
-    const attempt = await gateway.post("/events", body);
-    return attempt.status !== 503 && attempt;
-  };
-  const answer = await until(settled, { what: "an answer other than 503", timeout: 60_000, interval: 100 });
-  assert.equal(answer.status, 200, answer.text);
-  return answer.body;
 }
 
 /** Events of a channel with these ids. */

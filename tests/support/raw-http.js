@@ -21,14 +21,21 @@ export async function openRaw(gateway) {
 export async function beginPublish(gateway, headers) {
   const raw = await openRaw(gateway);
   const all = { host: "127.0.0.1", authorization: `Bearer ${gateway.apiKey}`, ...headers };
-  raw.write(`POST /events HTTP/1.1\r\n${Object.entries(all).map(([name, value]) => `${name}: ${value}\r\n`).join("")}\r\n`);
+  raw.write(
+    `POST /events HTTP/1.1\r\n${Object.entries(all)
+      .map(([name, value]) => `${name}: ${value}\r\n`)
+      .join("")}\r\n`,
+  );
   return raw;
 }
 
 function parseAnswer(received) {
-  const [, status, head, text] = received.match(/^(?:HTTP\/1\.1 100 .*?\r\n\r\n)?HTTP\/1\.1 ([2-5]\d\d)(.*?)\r\n\r\n(.*)$/s) ?? [];
+  const [, status, head, text] =
+    received.match(/^(?:HTTP\/1\.1 100 .*?\r\n\r\n)?HTTP\/1\.1 ([2-5]\d\d)(.*?)\r\n\r\n(.*)$/s) ?? [];
   if (!status) return undefined;
-  const headers = Object.fromEntries([...head.matchAll(/\r\n([^:]+): *([^\r]*)/g)].map(([, name, value]) => [name.toLowerCase(), value]));
+  const headers = Object.fromEntries(
+    [...head.matchAll(/\r\n([^:]+): *([^\r]*)/g)].map(([, name, value]) => [name.toLowerCase(), value]),
+  );
   if (text.length < Number(headers["content-length"] ?? 0)) return undefined;
   return { status: Number(status), headers, text, body: /json/.test(headers["content-type"]) ? JSON.parse(text) : undefined };
 }

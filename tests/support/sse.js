@@ -46,7 +46,10 @@ class EventStream extends Socket {
  */
 export async function openStream(target, query, { token = target.apiKey, headers } = {}) {
   const all = { accept: "text/event-stream", ...(token && { authorization: `Bearer ${token}` }), ...headers };
-  const [response] = await once(get(`${target.url}/sse?${new URLSearchParams(query)}`, { headers: all, agent: false }), "response");
+  const [response] = await once(
+    get(`${target.url}/sse?${new URLSearchParams(query)}`, { headers: all, agent: false }),
+    "response",
+  );
   if (response.statusCode !== 200) assert.fail(`/sse answered ${response.statusCode}: ${await text(response)}`);
   const stream = new EventStream(response);
   stream.subscribed = await stream.next("$subscribed");

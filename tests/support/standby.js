@@ -18,7 +18,12 @@ export async function startStandby(primary) {
   const source = ["-h", "127.0.0.1", "-p", link.port, "-U", "postgres"];
   const options = ["--write-recovery-conf", "--checkpoint=fast", "--no-sync"];
   await runOk(postgresProgram("pg_basebackup"), [...source, "-D", dataDir, ...options], { ...owner, timeout: 120_000 });
-  const standby = new primary.constructor({ port: await freePort(), dataDir, settings: primary.settings, inOwnScope: thisScope() });
+  const standby = new primary.constructor({
+    port: await freePort(),
+    dataDir,
+    settings: primary.settings,
+    inOwnScope: thisScope(),
+  });
   await standby.start();
 
   return Object.assign(standby, {

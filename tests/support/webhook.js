@@ -22,7 +22,8 @@ export async function startWebhook(answer = () => 204) {
     eventIds: () => webhook.calls.map(({ event }) => event.id),
     callsFor: (eventId) => webhook.calls.filter(({ event }) => event.id === eventId),
     /** Waits for the first call about an event. */
-    calledFor: (eventId) => until(() => webhook.callsFor(eventId)[0], { what: `a webhook for ${eventId}; unverified: ${unverified}` }),
+    calledFor: (eventId) =>
+      until(() => webhook.callsFor(eventId)[0], { what: `a webhook for ${eventId}; unverified: ${unverified}` }),
   };
 
   async function receive(headers, text, response) {
