@@ -38,7 +38,7 @@ pub fn read_structured(body: &[u8], charset: Option<&str>, rules: &Rules) -> Res
     let mut events = Vec::new();
     while let Some(Item::Event(text, line)) = items.next_item()? {
         rules.check_room(events.len())?;
-        let members = serde_json::from_str(text).map_err(|error| InputError::json(&error, line))?;
+        let members = serde_json::from_str(text).map_err(|error| InputError::json_in(text, &error, line))?;
         let event = from_members(members, rules);
         events
             .push(event.map_err(|error| error.at(format_args!("line {line}, event {}", events.len() + 1)))?);
@@ -75,12 +75,22 @@ fn from_members(members: Members, rules: &Rules) -> Result<NewEvent, InputError>
         attributes.extend(text.flatten().map(|text| (name, text)));
     }
     let payload = match members.data_base64 {
+        Some(_) if members.data.is_some() => {
+            return Err(InputError::invalid("give `data` or `data_base64`, not both"));
+        }
         Some(encoded) => {
             let bytes = BASE64_STANDARD
                 .decode(encoded)
                 .map_err(|_| InputError::invalid("`data_base64` is not base64"))?;
             let media_type = members.datacontenttype.as_deref().and_then(|text| text.split(';').next());
-            Some(payload_of(&bytes, media_type.unwrap_or("application/octet-stream").trim(), None)?.into())
+            Some(
+                payload_of(
+                    &bytes,
+                    &media_type.unwrap_or("application/octet-stream").trim().to_ascii_lowercase(),
+                    None,
+                )?
+                .into(),
+            )
         }
         None => members.data.map(|data| data.get().into()),
     };
@@ -93,7 +103,7 @@ fn payload_of(bytes: &[u8], media_type: &str, charset: Option<&str>) -> Result<S
     if undeclared || media_type.ends_with("/json") || media_type.ends_with("+json") {
         let text = read_all(bytes, charset)?;
         let json: &RawValue = serde_json::from_str(&text)
-            .map_err(|error| InputError::json(&error, 1).at("the data is not JSON"))?;
+            .map_err(|error| InputError::json_in(&text, &error, 1).at("the data is not JSON"))?;
         return Ok(json.get().to_owned());
     }
     let textual = media_type.starts_with("text/") || media_type.ends_with("xml");

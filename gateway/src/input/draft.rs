@@ -85,7 +85,7 @@ pub struct Draft<'a> {
 impl<'a> Draft<'a> {
     /// Reads an object that starts on `line` of the input.
     pub fn from_json(text: &'a str, line: usize) -> Result<Self, InputError> {
-        serde_json::from_str(text).map_err(|error| InputError::json(&error, line))
+        serde_json::from_str(text).map_err(|error| InputError::json_in(text, &error, line))
     }
 
     /// Reads a stream entry or an outbox row, whose payload is JSON text.
@@ -97,8 +97,11 @@ impl<'a> Draft<'a> {
             let mut value = std::str::from_utf8(value)
                 .map_err(|_| InputError::invalid(format!("`{name}` is not UTF-8")))?;
             if field == Field::Payload {
-                let json = serde_json::from_str::<&RawValue>(value.trim_start_matches('\u{feff}'));
-                value = json.map_err(|error| InputError::json(&error, 1).at("`payload` is not JSON"))?.get();
+                let text = value.trim_start_matches('\u{feff}');
+                let json = serde_json::from_str::<&RawValue>(text);
+                value = json
+                    .map_err(|error| InputError::json_in(text, &error, 1).at("`payload` is not JSON"))?
+                    .get();
             }
             *draft.slot(field) = Some(value.into());
         }

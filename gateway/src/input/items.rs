@@ -5,7 +5,7 @@
 
 use std::io::Read;
 
-use super::{InputError, Text, quoted};
+use super::{InputError, Text, lookalikes, quoted};
 
 pub enum Item<'a> {
     /// The text of what should be an event, and the line that it starts on.
@@ -82,7 +82,7 @@ impl<R: Read> Items<R> {
                             self.fault("a trailing comma, or one between events that are not in an array")
                         );
                     }
-                    Some(_) => return Err(self.fault("expected a JSON object or array")),
+                    Some(_) => return Err(self.unexpected("expected a JSON object or array")),
                 },
                 Place::Array { first } if self.has_member(first, b']')? => {
                     self.place = Place::Array { first: false };
@@ -131,14 +131,15 @@ impl<R: Read> Items<R> {
                 }
                 Ok(true)
             }
-            Some(_) => Err(self.fault(format!("expected `,` or `{}`", close as char))),
+            Some(_) => Err(self.unexpected(&format!("expected `,` or `{}`", close as char))),
         }
     }
 
     /// Reads a key and its colon.
     fn envelope_key(&mut self) -> Result<String, InputError> {
         let (text, line) = self.take()?;
-        let key: String = serde_json::from_str(text).map_err(|error| InputError::json(&error, line))?;
+        let key: String =
+            serde_json::from_str(text).map_err(|error| InputError::json_in(text, &error, line))?;
         let Some(place) = ["events", "producer"].iter().position(|name| *name == key) else {
             return Err(self.fault(format!(
                 "unknown field {} beside `events`; only `producer` may be there",
@@ -240,6 +241,10 @@ impl<R: Read> Items<R> {
         self.text.drain(..std::mem::take(&mut self.at));
         while self.text.len() <= offset && self.source.read_more(&mut self.text)? {}
         Ok(self.text.as_bytes().get(offset).copied())
+    }
+
+    fn unexpected(&self, expected: &str) -> InputError {
+        self.fault(lookalikes::cause(&self.text, self.at).unwrap_or(expected))
     }
 
     fn fault(&self, cause: impl ToString) -> InputError {

@@ -3,7 +3,10 @@
 pub mod cloudevents;
 mod draft;
 mod fingerprint;
+#[cfg(test)]
+mod fuzz;
 mod items;
+mod lookalikes;
 mod request;
 mod text;
 
@@ -45,7 +48,19 @@ impl InputError {
             Some(what) => format!("the JSON ends in the middle of{what}"),
             None => cause.chars().take(300).collect(),
         };
-        Self::Invalid(cause).at(format_args!("line {}", first_line + error.line().saturating_sub(1)))
+        Self::Invalid(cause).at_line_of(error, first_line)
+    }
+
+    /// As [`Self::json`], with a better cause if `text` holds a usual mistake there.
+    fn json_in(text: &str, error: &serde_json::Error, first_line: usize) -> Self {
+        match lookalikes::cause_of(error, text) {
+            Some(cause) => Self::invalid(cause).at_line_of(error, first_line),
+            None => Self::json(error, first_line),
+        }
+    }
+
+    fn at_line_of(self, error: &serde_json::Error, first_line: usize) -> Self {
+        self.at(format_args!("line {}", first_line + error.line().saturating_sub(1)))
     }
 }
 
