@@ -35,12 +35,14 @@ onBothSdks("connection", (sdk) => {
     await gateway.fill(channel, 2);
     await app.expect(range(1, 4));
     await app.reaches("polling");
+    const staleNotices = app.all("readsStale").length;
     front.pollingOnly = false;
     await gateway.fill(channel, 2);
     await app.reaches("connected");
     await gateway.fill(channel, 2);
     await app.expect(range(1, 8));
     await until(() => front.frames.some(({ type, seq }) => type === "ack" && seq === 8));
+    if (sdk.name === "rust") assert.ok(app.all("readsStale").length > staleNotices, "an inbox is told to fetch again");
   });
 
   scenario("it rides out a killed gateway and one that drains, and says so", async () => {

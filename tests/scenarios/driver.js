@@ -8,7 +8,8 @@
 //   subscribeTwice {first, ...}                   subscribes with `first`, unsubscribes and subscribes at once
 //   unsubscribe {name} · release · close · inbox {action, ...}
 //   publish, publishBatch, commit {events, ...} · openProducer · putSnapshot · receipt
-// News: state, trouble, read, and for a named subscription started, event, gap, reset, snapshot, failed.
+// News: state, trouble, read, readsStale (Rust only), and for a named subscription
+// started, event, gap, reset, snapshot, failed.
 import assert from "node:assert/strict";
 import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";

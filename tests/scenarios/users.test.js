@@ -65,6 +65,21 @@ onBothSdks("users", (sdk) => {
     await again.expect([3, 4, 5]);
   });
 
+  scenario("with no saved position, a fixed client id resumes from its last ack", async () => {
+    const { gateway, user, channel } = await setUp();
+    const first = await sdk.connect(gateway, { user, clientId: "phone" });
+    const fresh = await first.subscribe({ holdAt: 3 });
+    await gateway.fill(channel, 4);
+    const client = async () => (await gateway.get(`/admin/clients?user=${user}`)).body.clients[0];
+    await until(async () => (await client()).subscriptions[0].acked === 2);
+    await first.child.kill();
+
+    const again = await sdk.connect(gateway, { user, clientId: "phone" });
+    const returned = await again.subscribe();
+    await again.expect([3, 4]);
+    if (sdk.name === "rust") assert.deepEqual([fresh.resumed, returned.resumed], [false, true]);
+  });
+
   scenario("a token for another user brings none of the first user's events", async () => {
     const { gateway, user, channel } = await setUp();
     const front = await startFront(gateway);

@@ -7,7 +7,7 @@ use reqwest::Method;
 use seqgate_protocol::{ErrorCode, Event, Mark};
 use serde::Deserialize;
 use serde_json::{json, value::RawValue};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{
     Shared,
@@ -17,6 +17,8 @@ use super::{
 use crate::{Error, Position, State, backoff};
 
 const WAIT_SECONDS: u32 = 25;
+/// A gateway that is shutting down answers at once, and must not be asked again in a tight loop.
+const SHORTEST_WAIT: Duration = Duration::from_millis(500);
 const LARGEST_PAGE: u64 = 1000;
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -28,6 +30,12 @@ pub(super) struct Page {
     reset: bool,
     gap: Option<Gap>,
     snapshot: Option<Snapshot>,
+}
+
+impl Page {
+    fn is_empty(&self) -> bool {
+        self.notifications.is_empty() && !self.reset && self.gap.is_none() && self.snapshot.is_none()
+    }
 }
 
 #[derive(Deserialize)]
@@ -185,12 +193,17 @@ fn read(shared: Arc<Shared>, entry: &Entry, room: u64, lane: &Lane) -> BoxFuture
         // With no position, only the head is wanted.
         None => query.push(("limit", "0".into())),
     }
-    let (id, queue, pause) = (entry.id, entry.queue.clone(), lane.pause);
+    let (id, queue, pause, held) = (entry.id, entry.queue.clone(), lane.pause, lane.proven);
     let request = async move {
         if !pause.is_zero() {
             sleep(pause).await;
         }
-        shared.call(|http| http.request(Method::GET, &["notifications"], &query)).await
+        let asked = Instant::now();
+        let page: Page = shared.call(|http| http.request(Method::GET, &["notifications"], &query)).await?;
+        if held && page.is_empty() {
+            sleep_until(asked + SHORTEST_WAIT).await;
+        }
+        Ok(page)
     };
     async move {
         tokio::select! {
