@@ -82,7 +82,7 @@ pub async fn run(args: Args) -> Result<Report> {
         ways: run.target.ways(),
         rate: Some(args.rate),
         batch: args.batch.into(),
-        publishers: 64,
+        publishers: 256,
         mishap_percent: 3,
         attempt_timeout: Duration::from_secs(2),
     };

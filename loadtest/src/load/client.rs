@@ -22,6 +22,8 @@ type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
 
 const ACK_DELAY: Duration = Duration::from_secs(1);
 const ACK_AFTER: u64 = 16;
+const WINDOW: u64 = 128;
+const SHORTEST_STAY: Duration = Duration::from_millis(200);
 const LINGER: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
@@ -79,6 +81,7 @@ struct Position {
     seq: u64,
     mark: String,
     acked: u64,
+    rewound_from: u64,
     subscribed: bool,
 }
 
@@ -90,7 +93,7 @@ pub(super) struct Client {
     positions: Vec<Position>,
     orders: watch::Receiver<Order>,
     incarnation: u32,
-    is_online: bool,
+    online_since: Option<Instant>,
     failures: u32,
 }
 
@@ -104,7 +107,14 @@ impl Client {
         let names: Vec<_> =
             plan.channels.iter().map(|&it| run.oracle().channel_name(it).to_owned()).collect();
         let token = run.target.token(&plan.user, &names).await?;
-        let start = |channel| Position { channel, seq: 0, mark: String::new(), acked: 0, subscribed: false };
+        let start = |channel| Position {
+            channel,
+            seq: 0,
+            mark: String::new(),
+            acked: 0,
+            rewound_from: 0,
+            subscribed: false,
+        };
         let positions = names.into_iter().map(start).collect();
         Ok(Self {
             run,
@@ -114,7 +124,7 @@ impl Client {
             positions,
             orders,
             incarnation: 0,
-            is_online: false,
+            online_since: None,
             failures: 0,
         })
     }
@@ -123,7 +133,7 @@ impl Client {
         let mut failing_since = None;
         for attempt in self.number.. {
             let ending = self.session(attempt).await;
-            if std::mem::take(&mut self.is_online) {
+            if self.online_since.take().is_some() {
                 self.run.online.fetch_sub(1, Ordering::Relaxed);
                 failing_since = None;
             }
@@ -151,10 +161,17 @@ impl Client {
     fn rejoin(&mut self, rewind: u64) {
         self.incarnation += 1;
         for position in self.positions.iter_mut().filter(|_| rewind > 0) {
+            position.rewound_from = position.seq;
             position.seq = position.seq.saturating_sub(rewind);
             position.mark.clear();
             self.run.oracle().moved(self.number, &position.channel, position.seq);
         }
+    }
+
+    /// Churn spares a client that has only just returned, or on a slow machine it would never catch up.
+    fn has_settled(&self) -> bool {
+        self.online_since.is_some_and(|since| since.elapsed() > SHORTEST_STAY)
+            && self.positions.iter().all(|position| position.seq >= position.rewound_from)
     }
 
     /// One connection, until it fails or an order ends it.
@@ -193,6 +210,7 @@ impl Client {
                     let order = changed.map_or(Order::Finish, |()| *self.orders.borrow_and_update());
                     match order {
                         Order::Connect => continue,
+                        Order::Reconnect { .. } | Order::Rejoin { .. } if !self.has_settled() => continue,
                         Order::Stall(length) => {
                             sleep(length).await;
                             heard = Instant::now();
@@ -227,7 +245,7 @@ impl Client {
                 frame["lastMark"] = json!(position.mark);
             }
             if self.plan.windowed {
-                frame["window"] = json!(ACK_AFTER * 2);
+                frame["window"] = json!(WINDOW);
             }
             socket.feed(message_of(frame)).await?;
         }
@@ -262,8 +280,8 @@ impl Client {
             ("$ping", _) => return Ok(Some(json!({"type": "pong"}))),
             ("$subscribed", Some(position)) => {
                 position.subscribed = true;
-                if !self.is_online && self.positions.iter().all(|position| position.subscribed) {
-                    (self.is_online, self.failures) = (true, 0);
+                if self.online_since.is_none() && self.positions.iter().all(|position| position.subscribed) {
+                    (self.online_since, self.failures) = (Some(Instant::now()), 0);
                     run.online.fetch_add(1, Ordering::Relaxed);
                     run.meter().connected(began.elapsed());
                 }

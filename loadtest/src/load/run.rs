@@ -146,7 +146,10 @@ impl Run {
     pub async fn delivered_within(&self, limit: Duration) -> Result<(), String> {
         let (events, started) = (self.oracle().issued(), Instant::now());
         while !self.oracle().has_delivered(events) {
-            if started.elapsed() > limit || self.is_decided() {
+            if self.is_decided() {
+                return Err("the run has already failed".into());
+            }
+            if started.elapsed() > limit {
                 return Err(self.oracle().awaited(events));
             }
             tokio::time::sleep(POLL).await;

@@ -85,6 +85,8 @@ fn missing_last_events_are_lost() {
 fn a_confirmed_event_that_nobody_saw_is_lost() {
     let mut oracle = published(&[Outcome::Confirmed; 2]);
     everyone_sees(&mut oracle, &[1]);
+    assert!(!oracle.is_level());
+    assert_eq!(oracle.to_audit(false), [(A, 1)]);
     assert_eq!(found(&oracle), [(Lost, 1)]);
 }
 

@@ -1,5 +1,7 @@
 //! Questions about the whole record: has everyone caught up, and what is missing at the end?
 
+use std::collections::HashSet;
+
 use serde::Serialize;
 
 use super::{ChannelNo, Findings, Oracle, Outcome, Violation};
@@ -50,22 +52,32 @@ impl Oracle {
             return format!("event {} on {name} {state}", self.settled);
         }
         let behind = |it: &&super::Subscription| it.highest < self.channels[it.channel].due;
-        format!("{} subscriptions are behind", self.clients.iter().flatten().filter(behind).count())
+        format!("subscriptions still behind: {}", self.clients.iter().flatten().filter(behind).count())
     }
 
-    /// The channels to list over REST, each with the seq to go on from: all, or those seen past their listing.
+    /// The channels to list over REST, each with the seq to go on from: all, or those that may hold more.
     pub fn to_audit(&self, all: bool) -> Vec<(ChannelNo, u64)> {
+        let awaiting: HashSet<_> = self.unseen().collect();
         let channels = self.channels.iter().enumerate();
         channels
-            .filter(|(_, it)| all || it.slots.len() as u64 > it.audited)
+            .filter(|(no, it)| all || it.slots.len() as u64 > it.audited || awaiting.contains(no))
             .map(|(no, it)| (no, it.audited))
             .collect()
     }
 
-    /// Whether REST and every client stand at the last seq that anyone has seen.
+    /// Whether every confirmed event has been seen, and REST and every client stand at the last seq seen.
     pub fn is_level(&self) -> bool {
-        self.channels.iter().all(|channel| channel.slots.len() as u64 <= channel.audited)
+        self.unseen().next().is_none()
+            && self.channels.iter().all(|channel| channel.slots.len() as u64 <= channel.audited)
             && self.clients.iter().flatten().all(|it| it.position >= self.channels[it.channel].audited)
+    }
+
+    /// The channel of each confirmed event that has no seq yet, because the outbox or the stream holds it.
+    fn unseen(&self) -> impl Iterator<Item = ChannelNo> {
+        let unsettled = self.events[self.settled..].iter();
+        unsettled
+            .filter(|it| it.outcome == Outcome::Confirmed && it.seq == 0)
+            .map(|it| it.channel as ChannelNo)
     }
 
     /// Judges the run as if nothing more will arrive.

@@ -145,6 +145,7 @@ impl Report {
                 Some(took) => self
                     .missed
                     .push(format!("fault {number} ({kind}): back in {took:.2} s, not in {limit:?}")),
+                None if !self.findings.is_clean() => {}
                 None => {
                     self.missed.push(format!("fault {number} ({kind}): not back, so the run ended there"))
                 }
