@@ -10,15 +10,16 @@ use tokio::{sync::mpsc, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    admin::Sampler,
     auth::{Auth, secrets},
     deadlines::{Escalator, Settler, Webhook},
     delivery::{Delivery, Ledger, Peers},
     fanout::{Bus, Feed, Hub, Reader},
     inbox::Inbox,
-    ingest::{Committer, GroupCommit, outbox::Relay, retention::Retention, stream::Consumer},
+    ingest::{Committer, GroupCommit, outbox::Relay, stream::Consumer},
     input::Rules,
     nodes::{Nodes, Notice},
+    retention::Retention,
+    sampler::Sampler,
     settings::{Settings, given, postgres_urls},
     store::{Outcome, Store, postgres::Outbox, redis::Redis},
     telemetry::metrics::Exporter,
@@ -156,6 +157,7 @@ fn start_delivery(
         ledger: Ledger::start(settings, redis, hub.clone(), reader.clone(), settler.clone()),
         peers: Peers::new(&settings.limits),
         limits: settings.limits.clone(),
+        budgets: Default::default(),
         store: store.clone(),
         hub: hub.clone(),
         auth: auth.clone(),

@@ -16,12 +16,17 @@ mod inbox;
 mod ingest;
 mod input;
 mod nodes;
+mod outbound;
+mod retention;
+mod sampler;
 mod settings;
 mod store;
 mod telemetry;
 
+/// Its background thread gives memory back after a burst, also when every connection has gone idle.
+#[cfg(target_os = "linux")]
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 fn main() -> std::process::ExitCode {
     cli::main()

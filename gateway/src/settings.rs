@@ -1,6 +1,10 @@
 //! The flags of `serve`. Every other module reads its settings from here.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    path::PathBuf,
+    time::Duration,
+};
 
 use bytesize::ByteSize;
 use clap::{Args, ValueEnum, builder::RangedU64ValueParser};
@@ -11,8 +15,8 @@ pub const DEFAULT_DATA_DIR: &str = "./seqgate-data";
 #[derive(Args, Clone)]
 pub struct Settings {
     /// Address and port to serve on
-    #[arg(long, env = "SEQGATE_LISTEN", default_value = "127.0.0.1:8080")]
-    pub listen: String,
+    #[arg(long, env = "SEQGATE_LISTEN", default_value = "127.0.0.1:8080", value_parser = address)]
+    pub listen: SocketAddr,
     /// Folder for the embedded database and generated secrets
     #[arg(long, env = "SEQGATE_DATA_DIR", default_value = DEFAULT_DATA_DIR)]
     pub data_dir: PathBuf,
@@ -208,6 +212,11 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         Ok(duration) if duration <= CENTURY => Ok(duration),
         _ => Err("write a duration such as 30s, 15m, 24h or 30d, up to 100 years".into()),
     }
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = text.trim().to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+    address.ok_or("write an address and a port, such as 127.0.0.1:8080 or 0.0.0.0:8080")
 }
 
 fn at_least(text: &str, least: Duration) -> Result<Duration, String> {

@@ -33,12 +33,14 @@ create or replace trigger fill_id before insert on seqgate.outbox
     for each row when (new.id is null) execute function seqgate.fill_outbox_id();
 
 create or replace function seqgate.check_name(field text, value text, padding_allowed boolean)
-returns void language plpgsql immutable as $$
+returns void language plpgsql stable as $$
 declare
     broken text := case
         when value is null or value = '' then 'must not be empty'
         when octet_length(value) > 255 then 'must be at most 255 bytes long'
-        when value ~ '[\u0001-\u001f\u007f-\u009f]' then 'must not contain control characters'
+        -- U+0080 to U+009F are matched by their UTF-8 bytes, which works in any database encoding.
+        when encode(convert_to(value, 'UTF8'), 'escape') ~ E'[\\x01-\\x1f\\x7f]|\\\\302\\\\2[0-3]'
+            then 'must not contain control characters'
         when not padding_allowed and value <> btrim(value, ' ') then 'must not start or end with a space'
         when field = 'type' and left(value, 1) = '$' then 'must not start with `$`, which is reserved'
     end;

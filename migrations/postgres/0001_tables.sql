@@ -39,6 +39,8 @@ create table seqgate.feed (
     notice     text
 ) with (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000, vacuum_truncate = false);
 create index feed_xid on seqgate.feed (xid);
+-- With no identity, a publication `for all tables` would make every delete fail.
+alter table seqgate.feed replica identity full;
 
 create table seqgate.producers (
     name       text collate "C" primary key,

@@ -14,7 +14,7 @@ create function seqgate.append(
 ) returns table (kind text, place bigint, r_seq bigint, r_mark text, r_print bigint)
 language plpgsql
 set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
-set jit = off set lock_timeout = '3s' as $$
+set jit = off as $$
 declare
     heads bigint[];
     marks text[];
@@ -158,7 +158,8 @@ begin
 end $$;
 
 -- Removes up to p_most events stored before p_cutoff, and returns how many.
--- It skips the channels that a commit holds, so it never waits while it holds a lock.
+-- It waits only for its first lock, so it cannot deadlock, and a channel that is always busy still
+-- gets its turn once it is the oldest.
 create function seqgate.expire(p_cutoff bigint, p_keep_ids boolean, p_most bigint)
 returns bigint language plpgsql set enable_seqscan = off set jit = off as $$
 declare
@@ -166,6 +167,7 @@ declare
     last bigint;
     removed bigint := 0;
 begin
+    perform from seqgate.channels where oldest_at < p_cutoff order by oldest_at limit 1 for no key update;
     for c in select name, head, floor from seqgate.channels where oldest_at < p_cutoff
         order by oldest_at limit 100 for no key update skip locked
     loop
@@ -182,7 +184,7 @@ end $$;
 
 -- Erases up to p_most events at or below p_through, with all their copies, and returns the floor.
 create function seqgate.erase(p_name text, p_through bigint, p_most bigint)
-returns bigint language plpgsql set enable_seqscan = off set lock_timeout = '3s' as $$
+returns bigint language plpgsql set enable_seqscan = off as $$
 declare
     c record;
     last bigint;
@@ -200,7 +202,7 @@ end $$;
 -- Ends the deadlines in these ranges: the pending ones as acked, or else the escalated ones.
 create function seqgate.finish_deadlines(p_channels text[], p_afters bigint[], p_throughs bigint[], p_acked boolean)
 returns void language plpgsql
-set plan_cache_mode = force_generic_plan set enable_seqscan = off set lock_timeout = '3s' as $$
+set plan_cache_mode = force_generic_plan set enable_seqscan = off as $$
 declare
     r record;
 begin

@@ -2,13 +2,18 @@
 
 use seqgate_protocol::Channel;
 
-use crate::{gateway::Gateway, ingest::letters::unpack, nodes::Notice, store::Result};
+use crate::{
+    gateway::Gateway,
+    nodes::Notice,
+    store::{Result, Store},
+};
 
 const BATCH: u64 = 2000;
 
 /// Returns the last seq erased. Events published meanwhile stay. Safe to repeat after a failure.
 pub async fn erase(gateway: &Gateway, channel: &Channel) -> Result<u64> {
     let (store, head) = (&gateway.store, gateway.delivery.ends(channel).await?.head.seq);
+    delete_dead_letters(store, channel).await?;
     let mut floor = None;
     while floor.is_none_or(|floor| floor < head) {
         let raised = Some(store.log().erase(channel, head, BATCH).await?);
@@ -17,25 +22,18 @@ pub async fn erase(gateway: &Gateway, channel: &Channel) -> Result<u64> {
         }
     }
     gateway.nodes.broadcast(Notice::Erased { channel: channel.clone() }).await?;
+    gateway.delivery.ledger.erase(channel, head).await;
+    Ok(head)
+}
 
-    let in_webhook = format!(r#""data":{{"channel":{},"#, serde_json::json!(channel));
-    let names_channel = |(name, value): &(Vec<u8>, Vec<u8>)| match &name[..] {
-        b"channel" => value == channel.as_bytes(),
-        b"body" => value
-            .splitn(3, |&byte| byte == b',')
-            .nth(2)
-            .is_some_and(|rest| rest.starts_with(in_webhook.as_bytes())),
-        _ => false,
-    };
+async fn delete_dead_letters(store: &Store, channel: &Channel) -> Result<()> {
     let mut after = 0;
     loop {
         let letters = store.dead_letters(after, 1000).await?;
-        let Some(last) = letters.last() else { break };
+        let Some(last) = letters.last() else { return Ok(()) };
         after = last.id;
-        for letter in letters.iter().filter(|letter| unpack(&letter.original).iter().any(names_channel)) {
+        for letter in letters.iter().filter(|letter| letter.field("channel") == Some(channel.as_bytes())) {
             store.delete_dead_letter(letter.id).await?;
         }
     }
-    gateway.delivery.ledger.erase(channel, head).await;
-    Ok(head)
 }

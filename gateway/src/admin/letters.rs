@@ -12,7 +12,7 @@ use crate::{
     gateway::Gateway,
     ingest::{
         IngestError, Published, Request,
-        letters::{Arrival, event_of, unpack},
+        letters::{Arrival, event_of},
     },
     input::InputError,
     store::DeadLetter,
@@ -40,7 +40,7 @@ enum Original {
 impl From<DeadLetter> for Letter {
     fn from(letter: DeadLetter) -> Self {
         let (mut original, mut seen) = (BTreeMap::new(), BTreeMap::new());
-        for (name, value) in unpack(&letter.original) {
+        for (name, value) in letter.fields {
             let name =
                 String::from_utf8(name).unwrap_or_else(|bytes| bytes.as_bytes().escape_ascii().to_string());
             let times = *seen.entry(name.clone()).and_modify(|times| *times += 1).or_insert(1);
@@ -67,16 +67,16 @@ pub enum RetryError {
 
 /// Publishes the entry under today's limits, or sends the webhook. A letter that fails again stays.
 pub async fn retry(gateway: &Gateway, letter: DeadLetter) -> Result<Option<Published>, RetryError> {
-    let arrival = Arrival { key: letter.key, fields: unpack(&letter.original) };
     let published = if letter.source == "webhook" {
         let webhook =
             gateway.webhook.as_ref().ok_or_else(|| WebhookError("this node has no --webhook-url".into()))?;
-        webhook.send(&arrival.key, arrival.fields.last().map_or(&[], |(_, body)| body)).await?;
+        webhook.send(&letter.key, letter.field("body").unwrap_or_default()).await?;
         None
     } else {
+        let arrival = Arrival { key: letter.key, fields: letter.fields };
         let request =
             Request { events: vec![event_of(&letter.source, &arrival, &gateway.rules)?], producer: None };
-        gateway.commits.publish(request, gateway.commits.admit()?).await?.pop()
+        gateway.commits.publish(request, gateway.commits.admit(false)?).await?.pop()
     };
     gateway.store.delete_dead_letter(letter.id).await.map_err(IngestError::from)?;
     Ok(published)

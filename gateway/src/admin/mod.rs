@@ -2,9 +2,7 @@
 
 mod erase;
 pub mod letters;
-mod sampler;
 mod stats;
 
 pub use erase::erase;
-pub use sampler::Sampler;
 pub use stats::Stats;

@@ -17,6 +17,7 @@ use crate::{
     gateway::Gateway,
     ingest::Admission,
     input::{self, InputError, quoted},
+    settings::Limits,
 };
 
 pub fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a str>, Problem> {
@@ -91,6 +92,24 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Segment
     }
 }
 
+/// Browser storage hands numbers back as strings, so digits in a string count too.
+#[derive(serde::Deserialize)]
+#[serde(try_from = "serde_json::Value")]
+pub struct Seq(pub u64);
+
+impl TryFrom<serde_json::Value> for Seq {
+    type Error = &'static str;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Self::Error> {
+        let digits = value.as_str().filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
+        value
+            .as_u64()
+            .or_else(|| digits?.parse().ok())
+            .map(Self)
+            .ok_or("a seq must be a whole number, 0 or more")
+    }
+}
+
 /// Text that a store can hold and look up.
 pub fn storable<'a>(field: &str, text: &'a str) -> Result<&'a str, Problem> {
     if text.len() > 255 || text.chars().any(char::is_control) {
@@ -111,8 +130,17 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub async fn read(headers: &HeaderMap, body: Body, gateway: &Gateway) -> Result<Self, Problem> {
-        let limits = &gateway.settings.limits;
+    /// With no admission, the body may be only as large as a socket's frame.
+    pub async fn read(
+        headers: &HeaderMap,
+        body: Body,
+        limits: &Limits,
+        admission: Option<Admission>,
+    ) -> Result<Self, Problem> {
+        let limit = match admission {
+            None if limits.max_frame < limits.max_request => (limits.max_frame, "--max-frame"),
+            _ => (limits.max_request, "--max-request"),
+        };
         let gzip = match header_text(headers, "content-encoding")?.map(str::to_ascii_lowercase).as_deref() {
             None | Some("" | "identity") => false,
             Some("gzip" | "x-gzip") => true,
@@ -130,23 +158,21 @@ impl Upload {
             .find_map(|part| part.strip_prefix("charset="))
             .map(|name| name.trim_matches('"').to_owned());
 
-        let mut upload = Self { bytes: Vec::new(), media_type, charset, admission: gateway.commits.admit()? };
-        tokio::time::timeout(limits.body_timeout, upload.receive(body, limits.max_request)).await.map_err(
-            |_| {
-                let slow = Problem::invalid("the body did not arrive within the time set by --body-timeout");
-                slow.with_status(StatusCode::REQUEST_TIMEOUT)
-            },
-        )??;
+        let mut upload =
+            Self { bytes: Vec::new(), media_type, charset, admission: admission.unwrap_or_default() };
+        tokio::time::timeout(limits.body_timeout, upload.receive(body, limit)).await.map_err(|_| {
+            let slow = Problem::invalid("the body did not arrive within the time set by --body-timeout");
+            slow.with_status(StatusCode::REQUEST_TIMEOUT)
+        })??;
         // Gzip's first bytes start no JSON text, so they need no header, unless the body may be binary.
         if gzip || (upload.bytes.starts_with(&[0x1F, 0x8B]) && !headers.contains_key("ce-specversion")) {
-            let max_request = limits.max_request;
-            return off_the_runtime(move || upload.inflate(max_request)).await;
+            return off_the_runtime(move || upload.inflate(limit)).await;
         }
         Ok(upload)
     }
 
-    async fn receive(&mut self, mut body: Body, limit: usize) -> Result<(), Problem> {
-        let too_large = || InputError::too_large("the request", limit, "--max-request").into();
+    async fn receive(&mut self, mut body: Body, (limit, flag): (usize, &str)) -> Result<(), Problem> {
+        let too_large = || InputError::too_large("the request", limit, flag).into();
         if hyper::body::Body::size_hint(&body).lower() > limit as u64 {
             return Err(too_large());
         }
@@ -162,7 +188,7 @@ impl Upload {
         Ok(())
     }
 
-    fn inflate(mut self, limit: usize) -> Result<Self, Problem> {
+    fn inflate(mut self, (limit, flag): (usize, &str)) -> Result<Self, Problem> {
         let packed = std::mem::take(&mut self.bytes);
         let mut source = flate2::read::MultiGzDecoder::new(&packed[..]);
         loop {
@@ -170,9 +196,7 @@ impl Upload {
             match more.map_err(|cause| Problem::invalid(format!("the body is not valid gzip: {cause}")))? {
                 0 => return Ok(self),
                 _ if self.bytes.len() > limit => {
-                    return Err(
-                        InputError::too_large("the decompressed request", limit, "--max-request").into()
-                    );
+                    return Err(InputError::too_large("the decompressed request", limit, flag).into());
                 }
                 more => self.admission.grow(more)?,
             }
@@ -189,15 +213,16 @@ pub async fn off_the_runtime<T: Send + 'static>(
         .map_err(|_| Problem::new(ErrorCode::Unavailable, "the request could not be read"))?
 }
 
-/// A JSON body, read as leniently as an event is.
-pub struct JsonBody<T>(pub T);
+/// A JSON body, read as leniently as an event is. A `LARGE` one counts as a publish by the backend.
+pub struct JsonBody<T, const LARGE: bool = false>(pub T);
 
-impl<T: DeserializeOwned> FromRequest<Arc<Gateway>> for JsonBody<T> {
+impl<T: DeserializeOwned, const LARGE: bool> FromRequest<Arc<Gateway>> for JsonBody<T, LARGE> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self, Problem> {
         let (parts, body) = request.into_parts();
-        let upload = Upload::read(&parts.headers, body, gateway).await?;
+        let admission = LARGE.then(|| gateway.commits.admit(false)).transpose()?;
+        let upload = Upload::read(&parts.headers, body, &gateway.settings.limits, admission).await?;
         let text = input::read_all(&upload.bytes, upload.charset.as_deref())?;
         if !text.trim_start().starts_with('{') {
             return Err(Problem::invalid("the body must be a JSON object"));

@@ -7,7 +7,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{
     Problem, State,
-    extract::{Caller, JsonBody, Params},
+    extract::{Caller, JsonBody, Params, Seq},
 };
 use crate::{
     auth::Principal,
@@ -22,6 +22,10 @@ fn reader_of(caller: &Principal, channel: Option<Channel>) -> Result<(Channel, S
         Problem::invalid("read state belongs to a user: use a token, or a `channel` that starts with `user:`")
     })?;
     Ok((channel, user))
+}
+
+fn numbers(seqs: &[Seq]) -> Vec<u64> {
+    seqs.iter().map(|seq| seq.0).collect()
 }
 
 async fn apply(
@@ -62,8 +66,10 @@ pub async fn count(
 pub struct MarkRead {
     #[schema(value_type = Option<String>)]
     channel: Option<Channel>,
-    seqs: Option<Vec<u64>>,
-    up_to: Option<u64>,
+    #[schema(value_type = Option<Vec<super::openapi::Seq>>)]
+    seqs: Option<Vec<Seq>>,
+    #[schema(value_type = Option<super::openapi::Seq>)]
+    up_to: Option<Seq>,
 }
 
 /// Mark events as read. Seqs that the channel does not have are ignored.
@@ -74,8 +80,8 @@ pub async fn read(
     JsonBody(body): JsonBody<MarkRead>,
 ) -> Result<Json<Count>, Problem> {
     let change = match (body.seqs, body.up_to) {
-        (Some(seqs), None) => Change::Read(seqs),
-        (None, Some(seq)) => Change::ReadUpTo(seq),
+        (Some(seqs), None) => Change::Read(numbers(&seqs)),
+        (None, Some(seq)) => Change::ReadUpTo(seq.0),
         _ => return Err(Problem::invalid("give either `seqs` or `upTo`")),
     };
     apply(gateway, caller, body.channel, change).await
@@ -86,7 +92,8 @@ pub async fn read(
 pub struct MarkUnread {
     #[schema(value_type = Option<String>)]
     channel: Option<Channel>,
-    seqs: Vec<u64>,
+    #[schema(value_type = Vec<super::openapi::Seq>)]
+    seqs: Vec<Seq>,
 }
 
 /// Mark events as unread again.
@@ -96,5 +103,5 @@ pub async fn unread(
     Caller(caller): Caller,
     JsonBody(body): JsonBody<MarkUnread>,
 ) -> Result<Json<Count>, Problem> {
-    apply(gateway, caller, body.channel, Change::Unread(body.seqs)).await
+    apply(gateway, caller, body.channel, Change::Unread(numbers(&body.seqs))).await
 }

@@ -14,13 +14,13 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{
     Problem, State,
-    extract::{Caller, JsonBody, Params},
+    extract::{Caller, JsonBody, Params, Seq},
     openapi::NotificationPage,
 };
 use crate::{
     auth::Principal,
     clock,
-    delivery::poll::Listing,
+    delivery::{Budget, poll::Listing},
     inbox::{Filter, Spans},
     store::{Position, StoreError},
     telemetry::metrics,
@@ -101,14 +101,18 @@ pub async fn list(
             metrics::GAPS.add(page.listing.gap.is_some().into());
             metrics::RESETS.add(page.listing.reset.into());
             let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
-            return Ok((headers, page.render(&channel, &params)).into_response());
+            return Ok((
+                headers,
+                bytes::Bytes::from_owner(Rendered(page.render(&channel, &params), page.budget)),
+            )
+                .into_response());
         }
     }
 }
 
 /// An id that the log does not know is a position that is not in it, and so a reset.
 async fn start_of(gateway: &State, channel: &Channel, params: &ListParams) -> Result<Position, Problem> {
-    const NOWHERE: Position = Position { seq: u64::MAX, mark: None };
+    const NOWHERE: Position = Position::NOWHERE;
     let mark = params.last_mark.as_deref();
     let id =
         match (params.since.as_deref().unwrap_or_default(), params.since_id.as_deref().unwrap_or_default()) {
@@ -131,6 +135,16 @@ struct Page {
     listing: Listing,
     has_more: bool,
     read: Option<Spans>,
+    budget: Budget,
+}
+
+/// A page's text, which keeps its budget until hyper has written it.
+struct Rendered(Vec<u8>, #[expect(dead_code, reason = "held to be dropped")] Budget);
+
+impl AsRef<[u8]> for Rendered {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
 }
 
 async fn read_page(
@@ -146,10 +160,12 @@ async fn read_page(
         let Some(user) = caller.user() else { return Ok(None) };
         gateway.inbox.spans(channel, &user.name).await.map(|(_, spans)| Some(spans))
     };
-    let listing = gateway.delivery.list(channel, start, if plain { limit } else { 0 }, params.snapshot);
+    let mut budget = gateway.delivery.budgets.one();
+    let listing =
+        gateway.delivery.list(channel, start, if plain { limit } else { 0 }, params.snapshot, &mut budget);
     let (mut listing, read) = tokio::try_join!(listing, read)?;
     if plain {
-        return Ok(Page { has_more: listing.next.seq < listing.head.seq, listing, read });
+        return Ok(Page { has_more: listing.next.seq < listing.head.seq, listing, read, budget });
     }
     let filter = Filter {
         after: listing.next.seq,
@@ -159,12 +175,12 @@ async fn read_page(
         limit: limit as usize,
     };
     let has_more;
-    (listing.entries, has_more) = gateway.inbox.list(channel, filter).await?;
+    (listing.entries, has_more) = gateway.inbox.list(channel, filter, &mut budget).await?;
     listing.next =
         listing.entries.iter().max_by_key(|entry| entry.seq).map_or(listing.next, |last| last.position());
     // Going backwards, what retention took comes after the last page.
     listing.gap.take_if(|_| has_more && params.order == Order::Desc);
-    Ok(Page { listing, has_more, read })
+    Ok(Page { listing, has_more, read, budget })
 }
 
 impl Page {
@@ -214,9 +230,11 @@ impl Page {
 pub struct Ack {
     #[schema(value_type = Option<String>)]
     channel: Option<Channel>,
-    seq: u64,
+    #[schema(value_type = super::openapi::Seq)]
+    seq: Seq,
     /// The client has handled the events after this one, up to `seq`.
-    since: Option<u64>,
+    #[schema(value_type = Option<super::openapi::Seq>)]
+    since: Option<Seq>,
     #[schema(value_type = Option<String>)]
     client_id: Option<ClientId>,
 }
@@ -228,6 +246,9 @@ pub async fn ack(
     Caller(caller): Caller,
     JsonBody(ack): JsonBody<Ack>,
 ) -> Result<StatusCode, Problem> {
-    gateway.delivery.ack(&caller, caller.readable(ack.channel)?, ack.client_id, ack.since, ack.seq).await?;
+    gateway
+        .delivery
+        .ack(&caller, caller.readable(ack.channel)?, ack.client_id, ack.since.map(|since| since.0), ack.seq.0)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }

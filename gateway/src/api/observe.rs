@@ -4,10 +4,11 @@ use std::time::Instant;
 
 use axum::{
     extract::{MatchedPath, Request, State},
-    http::{HeaderName, HeaderValue},
+    http::{HeaderName, HeaderValue, header},
     middleware::Next,
     response::Response,
 };
+use hyper::body::Body;
 use tracing::{Instrument, Span};
 
 use super::Problem;
@@ -28,6 +29,7 @@ fn request_id(request: &Request) -> HeaderValue {
 pub async fn request(State(traced): State<bool>, request: Request, next: Next) -> Response {
     metrics::REQUESTS.add(1);
     let (began, id, method) = (Instant::now(), request_id(&request), request.method().clone());
+    let has_body = !request.body().is_end_stream();
     let route = request.extensions().get::<MatchedPath>().cloned();
     let (route, request_id) =
         (route.as_ref().map_or("unknown", MatchedPath::as_str), id.to_str().unwrap_or_default());
@@ -49,6 +51,10 @@ pub async fn request(State(traced): State<bool>, request: Request, next: Next) -
             tracing::info!(request_id, method, route, status, code, "request refused")
         }
         None => tracing::debug!(request_id, method, route, status, micros, "request"),
+    }
+    // A refusal may leave the body unread, and then hyper closes. Unwarned, a caller would lose its next request.
+    if has_body && status >= 400 && status != 409 {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     response.headers_mut().insert(REQUEST_ID, id);
     response

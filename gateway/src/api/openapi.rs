@@ -65,6 +65,14 @@ mod shapes {
 
     use crate::{api::publish::PublishedBatch, ingest::Published, input::ProducerClaim};
 
+    /// A number, or its digits in a string.
+    #[derive(ToSchema, serde::Serialize)]
+    #[serde(untagged)]
+    pub enum Seq {
+        Number(u64),
+        Digits(String),
+    }
+
     /// An integer is taken as its text.
     #[derive(ToSchema, serde::Serialize)]
     #[serde(untagged)]

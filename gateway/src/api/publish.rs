@@ -44,7 +44,8 @@ pub async fn events(
         return Err(AuthError::Forbidden("the token has no `publish` claim".into()).into());
     }
     let (parts, body) = request.into_parts();
-    let (upload, rules) = (Upload::read(&parts.headers, body, &gateway).await?, gateway.rules);
+    let (admission, rules) = (gateway.commits.admit(caller.user().is_some())?, gateway.rules);
+    let upload = Upload::read(&parts.headers, body, &gateway.settings.limits, Some(admission)).await?;
     let small = upload.bytes.len() <= SMALL_BODY;
     let read = move || read_events(&parts.headers, upload, &rules);
     let (Batch { events, producer, single }, admission) =
@@ -70,21 +71,33 @@ fn read_events(headers: &HeaderMap, upload: Upload, rules: &Rules) -> Result<(Ba
         cloudevents::read_binary(cloudevent_attributes(headers)?, body, media_type, charset, rules)?
     } else {
         // The header's draft standard puts the key in quotes, and most clients do not.
-        let key = header_text(headers, "idempotency-key")?;
-        let key = key.map(|key| key.strip_prefix('"').and_then(|key| key.strip_suffix('"')).unwrap_or(key));
-        let batch = input::read_batch(body, charset, key, rules)?;
+        let key = header_text(headers, "idempotency-key")?.map(unquote);
+        let batch = input::read_batch(body, charset, key.as_deref(), rules)?;
         let lines = ["ndjson", "jsonl", "json-lines"].iter().any(|name| media_type.contains(name));
         Batch { single: batch.single && !lines, ..batch }
     };
     Ok((batch, upload.admission))
 }
 
+/// The text of an HTTP quoted string, or else the value as it is.
+fn unquote(value: &str) -> String {
+    let Some(quoted) = value.strip_prefix('"').and_then(|value| value.strip_suffix('"')) else {
+        return value.to_owned();
+    };
+    let mut letters = quoted.chars();
+    std::iter::from_fn(|| {
+        letters.next().and_then(|letter| if letter == '\\' { letters.next() } else { Some(letter) })
+    })
+    .collect()
+}
+
 fn cloudevent_attributes(headers: &HeaderMap) -> Result<cloudevents::Attributes<'_>, Problem> {
     let mut attributes = cloudevents::Attributes::new();
     for name in cloudevents::ATTRIBUTES {
         if let Some(text) = header_text(headers, &format!("ce-{name}"))? {
-            let text = text.strip_prefix('"').and_then(|text| text.strip_suffix('"')).unwrap_or(text);
-            let decoded = percent_encoding::percent_decode_str(text).decode_utf8();
+            let decoded = percent_encoding::percent_decode_str(&unquote(text))
+                .decode_utf8()
+                .map(|text| text.into_owned().into());
             attributes.insert(
                 name,
                 decoded.map_err(|_| Problem::invalid(format!("the header `ce-{name}` is not UTF-8")))?,
@@ -139,7 +152,7 @@ pub struct StoredSnapshot {
 pub async fn snapshot(
     gateway: State,
     _: Backend,
-    JsonBody(body): JsonBody<NewSnapshot>,
+    JsonBody(body): JsonBody<NewSnapshot, true>,
 ) -> Result<Json<StoredSnapshot>, Problem> {
     let NewSnapshot { channel, seq, payload } = body;
     gateway.rules.check_payload("", payload.get())?;

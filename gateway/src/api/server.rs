@@ -1,8 +1,7 @@
 //! Accepts connections and serves HTTP on them, until it is told to stop.
 
-use std::{io::ErrorKind, net::ToSocketAddrs, pin::pin, sync::Arc, time::Duration};
+use std::{io::ErrorKind, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
-use anyhow::Context;
 use axum::{Router, http::header, response::Response};
 use futures_util::TryFutureExt;
 use hyper::{server::conn::http1, service::service_fn};
@@ -24,10 +23,7 @@ const MAX_HEAD: usize = 64 << 10;
 /// Longer than any one call to a store may take.
 const FINISHING_PATIENCE: Duration = Duration::from_secs(6);
 
-pub fn bind(listen: &str, limits: &Limits) -> anyhow::Result<TcpListener> {
-    let address = listen.trim().to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
-    let address = address
-        .with_context(|| format!("--listen must look like 127.0.0.1:8080 or 0.0.0.0:8080, not {listen:?}"))?;
+pub fn bind(address: SocketAddr, limits: &Limits) -> anyhow::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     #[cfg(unix)]
     socket.set_reuse_address(true)?;

@@ -7,8 +7,8 @@ use std::{
 
 use anyhow::Context;
 use jsonwebtoken::{
-    AlgorithmFamily, DecodingKey,
-    jwk::{Jwk, PublicKeyUse},
+    Algorithm, AlgorithmFamily, DecodingKey,
+    jwk::{Jwk, KeyOperations, PublicKeyUse},
 };
 use parking_lot::RwLock;
 use tokio::sync::Mutex;
@@ -19,7 +19,31 @@ use super::AuthError;
 const REFRESH: Duration = Duration::from_secs(300);
 const MAX_BYTES: usize = 1 << 20;
 
-type Keys = Vec<(Option<String>, Arc<DecodingKey>)>;
+type Keys = Vec<Arc<Key>>;
+
+/// A key that tokens may be signed with.
+pub struct Key {
+    id: Option<String>,
+    /// The one algorithm that it is for, if its owner said.
+    algorithm: Option<String>,
+    key: DecodingKey,
+}
+
+impl From<DecodingKey> for Key {
+    fn from(key: DecodingKey) -> Self {
+        Self { id: None, algorithm: None, key }
+    }
+}
+
+impl Key {
+    /// A key verifies only its own family, or a public key could be passed off as a secret.
+    pub fn signed(&self, message: &str, signature: &str, algorithm: Algorithm) -> bool {
+        self.key.family().algorithms().contains(&algorithm)
+            && self.algorithm.as_ref().is_none_or(|only| *only == format!("{algorithm:?}"))
+            && jsonwebtoken::crypto::verify(signature, message.as_bytes(), &self.key, algorithm)
+                .unwrap_or(false)
+    }
+}
 
 pub struct KeySet {
     url: reqwest::Url,
@@ -34,14 +58,14 @@ impl KeySet {
     pub fn start(url: &str, cooldown: Duration) -> anyhow::Result<Arc<Self>> {
         let url = reqwest::Url::parse(url).ok().filter(|url| url.scheme().starts_with("http"));
         let url = url.context("--jwks-url must look like https://example.com/.well-known/jwks.json")?;
-        let http = reqwest::Client::builder().timeout(Duration::from_secs(4)).build()?;
+        let http = crate::outbound::client().timeout(Duration::from_secs(4)).build()?;
         let set = Arc::new(Self { url, http, cooldown, keys: RwLock::default(), asked_at: Mutex::default() });
         tokio::spawn(keep_fresh(Arc::downgrade(&set)));
         Ok(set)
     }
 
     /// The keys that may have signed a token with this `kid`.
-    pub async fn candidates(self: &Arc<Self>, kid: Option<&str>) -> Result<Vec<Arc<DecodingKey>>, AuthError> {
+    pub async fn candidates(self: &Arc<Self>, kid: Option<&str>) -> Result<Keys, AuthError> {
         if self.cached(kid).is_empty() {
             // In a task, so that a caller who hangs up does not waste the one fetch of a cool-down.
             let (set, kid) = (self.clone(), kid.map(str::to_owned));
@@ -58,11 +82,11 @@ impl KeySet {
         }
     }
 
-    fn cached(&self, kid: Option<&str>) -> Vec<Arc<DecodingKey>> {
+    fn cached(&self, kid: Option<&str>) -> Keys {
         let keys = self.keys.read();
         keys.iter()
-            .filter(|(id, _)| kid.is_none() || id.is_none() || id.as_deref() == kid)
-            .map(|(_, key)| key.clone())
+            .filter(|key| kid.is_none() || key.id.is_none() || key.id.as_deref() == kid)
+            .cloned()
             .collect()
     }
 
@@ -98,10 +122,16 @@ impl KeySet {
 }
 
 /// A shared secret in a public document would let anyone sign, so only public keys count.
-fn signing_key(json: serde_json::Value) -> Option<(Option<String>, Arc<DecodingKey>)> {
+fn signing_key(json: serde_json::Value) -> Option<Arc<Key>> {
+    let algorithm = json["alg"].as_str().map(|name| name.replace("Ed25519", "EdDSA"));
+    // 2,048 bits take 342 letters of base64.
+    let weak = json["n"].as_str().is_some_and(|modulus| modulus.len() < 342);
     let jwk: Jwk = serde_json::from_value(json).ok()?;
     let key = DecodingKey::from_jwk(&jwk).ok().filter(|key| key.family() != AlgorithmFamily::Hmac)?;
-    (jwk.common.public_key_use != Some(PublicKeyUse::Encryption)).then(|| (jwk.common.key_id, Arc::new(key)))
+    let verifies =
+        jwk.common.key_operations.is_none_or(|operations| operations.contains(&KeyOperations::Verify));
+    let usable = verifies && !weak && jwk.common.public_key_use != Some(PublicKeyUse::Encryption);
+    usable.then(|| Arc::new(Key { id: jwk.common.key_id, algorithm, key }))
 }
 
 async fn keep_fresh(set: Weak<KeySet>) {

@@ -11,7 +11,12 @@ use jsonwebtoken::{AlgorithmFamily, DecodingKey, EncodingKey, Header};
 use serde::Deserialize;
 use serde_json::{json, value::RawValue};
 
-use super::{AuthError, AuthError::Unauthorized, User, jwks::KeySet};
+use super::{
+    AuthError,
+    AuthError::Unauthorized,
+    User,
+    jwks::{Key, KeySet},
+};
 use crate::{
     clock::{self, Millis},
     settings::{AuthSettings, given},
@@ -55,7 +60,7 @@ struct Claims {
 }
 
 pub struct Verifier {
-    keys: Vec<Arc<DecodingKey>>,
+    keys: Vec<Arc<Key>>,
     key_set: Option<Arc<KeySet>>,
     audience: Option<String>,
     issuer: Option<String>,
@@ -63,10 +68,18 @@ pub struct Verifier {
 
 impl Verifier {
     pub fn new(settings: &AuthSettings, secret: Option<&str>) -> anyhow::Result<Self> {
+        if secret.is_some_and(|secret| secret.len() < 32) {
+            tracing::warn!("--jwt-secret is shorter than 32 bytes, so it can be guessed from any token");
+        }
+        if given(&settings.jwks_url).is_some() && given(&settings.jwt_audience).is_none() {
+            tracing::warn!(
+                "--jwks-url is set without --jwt-audience, so tokens that the provider issues for other apps are accepted"
+            );
+        }
         let secret = secret.map(|secret| DecodingKey::from_secret(secret.as_bytes())).transpose()?;
         let public_key = given(&settings.jwt_public_key).map(public_key).transpose()?;
         Ok(Self {
-            keys: secret.into_iter().chain(public_key).map(Arc::new).collect(),
+            keys: secret.into_iter().chain(public_key).map(|key| Arc::new(key.into())).collect(),
             key_set: given(&settings.jwks_url)
                 .map(|url| KeySet::start(url, settings.jwks_cooldown))
                 .transpose()?,
@@ -78,16 +91,12 @@ impl Verifier {
     pub async fn verify(&self, token: &str) -> Result<User, AuthError> {
         let (message, signature) = token.rsplit_once('.').ok_or(NOT_A_TOKEN)?;
         let (_, claims) = message.split_once('.').ok_or(NOT_A_TOKEN)?;
-        let header = jsonwebtoken::decode_header(token).map_err(|_| NOT_A_TOKEN)?;
+        let header = jsonwebtoken::decode_header(token).map_err(|_| {
+Unauthorized("the token's header is malformed, or its `alg` is none of HS*, RS*, PS*, ES256, ES384 and EdDSA")})?;
         if header.crit.as_ref().is_some_and(|extensions| !extensions.is_empty()) {
             return Err(Unauthorized("the token's `crit` header names an extension that is not supported"));
         }
-        // A key verifies only its own family, or a public key could be passed off as a secret.
-        let signed_by = |key: &Arc<DecodingKey>| {
-            key.family().algorithms().contains(&header.alg)
-                && jsonwebtoken::crypto::verify(signature, message.as_bytes(), key, header.alg)
-                    .unwrap_or(false)
-        };
+        let signed_by = |key: &Arc<Key>| key.signed(message, signature, header.alg);
         let mut signed = self.keys.iter().any(signed_by);
         if let Some(set) = self
             .key_set

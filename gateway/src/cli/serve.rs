@@ -17,7 +17,7 @@ pub async fn run(settings: Settings, shown_settings: BTreeMap<String, String>) -
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let signal = stop_signal(settings.drain)?;
     let origins = Origins::parse(&settings.allow_origin)?;
-    let listener = server::bind(&settings.listen, &settings.limits)?;
+    let listener = server::bind(settings.listen, &settings.limits)?;
     let traces = telemetry::start(&settings.telemetry)?;
     let metrics = Exporter::install(api::error_codes())?;
     let mut signal = std::pin::pin!(signal);

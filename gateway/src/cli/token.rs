@@ -80,7 +80,7 @@ async fn ask(args: &Args, url: &str) -> anyhow::Result<String> {
         None => secrets::read(&args.data_dir, secrets::API_KEY_FILE)?.context("--url needs --api-key")?,
     };
     let body = serde_json::json!({ "user": args.user, "channels": args.channel, "publish": args.publish, "ttl": args.ttl.as_secs() });
-    let http = reqwest::Client::builder().timeout(Duration::from_secs(10)).build()?;
+    let http = crate::outbound::client().timeout(Duration::from_secs(10)).build()?;
     let answer = http
         .post(format!("{}/admin/tokens", url.trim_end_matches('/')))
         .bearer_auth(key)

@@ -10,8 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Settler, Webhook, webhook};
 use crate::{
     clock,
-    ingest::letters::pack,
-    store::{Due, NewLetter, Outcome, Result, SeqRange, Store},
+    store::{Due, NewLetter, Outcome, Result, SeqRange, Store, pack},
     telemetry::Outage,
 };
 
@@ -77,8 +76,14 @@ impl Escalator {
                 let pause = clock::span(pause.mul_f64(rand::random_range(1.0..1.1)));
                 return self.store.postpone_deadline(channel, seq, clock::now() + pause).await;
             }
-            let original =
-                pack(&vec![("webhook-id".into(), id.clone().into()), ("body".into(), body)], usize::MAX);
+            let original = pack(
+                &vec![
+                    ("webhook-id".into(), id.clone().into()),
+                    ("channel".into(), channel.as_bytes().into()),
+                    ("body".into(), body),
+                ],
+                usize::MAX,
+            );
             let reason = format!("{error} (attempt {})", due.attempts);
             self.store
                 .add_dead_letter(NewLetter { source: "webhook".into(), key: id, reason, original })

@@ -42,10 +42,8 @@ impl Webhook {
             "--webhook-url needs --webhook-secret as whsec_ and base64; make one with: echo whsec_$(openssl rand -base64 32)",
         )?;
         // Following a redirect would turn the POST into a GET, and count its answer as delivery.
-        let http = reqwest::Client::builder()
-            .redirect(reqwest::redirect::Policy::none())
-            .timeout(TIMEOUT)
-            .build()?;
+        let http =
+            crate::outbound::client().redirect(reqwest::redirect::Policy::none()).timeout(TIMEOUT).build()?;
         Ok(Some(Self { url, signer: Hmac::new_from_slice(&key)?, http }))
     }
 

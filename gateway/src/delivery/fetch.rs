@@ -20,7 +20,9 @@ pub struct Answer {
 
 impl Delivery {
     pub async fn page(&self, channel: &Channel, after: u64, limit: u64) -> Result<Arc<Page>> {
-        self.reader.read(Read { channel: channel.clone(), after, limit }).await
+        self.reader
+            .read(Read { channel: channel.clone(), after: after.min(Position::NOWHERE.seq), limit })
+            .await
     }
 
     /// The channel's head and floor.

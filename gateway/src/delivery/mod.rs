@@ -1,7 +1,7 @@
 //! From the log to a client. A subscriber is only a position, and every transport runs one loop:
 //! give me what follows it.
 
-mod buffer;
+mod budget;
 mod fetch;
 pub mod frames;
 mod ledger;
@@ -10,15 +10,14 @@ pub mod poll;
 mod session;
 #[cfg(test)]
 mod simulation;
-mod slot;
 mod subscription;
 
 use std::sync::Arc;
 
-pub use ledger::Ledger;
+pub use budget::{Budget, Budgets};
+pub use ledger::{Key, Ledger};
 pub use peers::{ClientInfo, Peers, Seat, Transport};
 pub use session::{Ending, Options, Session, Sink};
-pub use slot::Key;
 
 use crate::{
     auth::Auth,
@@ -38,6 +37,7 @@ pub struct Delivery {
     pub settler: Settler,
     pub auth: Arc<Auth>,
     pub limits: Limits,
+    pub budgets: Budgets,
 }
 
 #[derive(Debug, Clone, thiserror::Error)]

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use slab::Slab;
 use utoipa::ToSchema;
 
-use super::{DeliveryError, Key, Ledger, slot::Slot, subscription::Progress};
+use super::{DeliveryError, Key, Ledger, ledger::Slot, subscription::Progress};
 use crate::{
     clock::{self, Millis},
     settings::Limits,

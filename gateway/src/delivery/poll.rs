@@ -5,7 +5,7 @@ use std::{task::Poll, time::Duration};
 use seqgate_protocol::{Channel, ClientId};
 
 use super::{
-    Delivery, DeliveryError, Key, Transport,
+    Budget, Delivery, DeliveryError, Key, Transport,
     peers::Presence,
     subscription::{Output, Progress, Subscription},
 };
@@ -15,9 +15,6 @@ use crate::{
     store::{Entry, Position, Result, SeqRange, Snapshot},
     telemetry::metrics,
 };
-
-/// A listing ends early at this size, and says that there is more.
-pub const MAX_BYTES: usize = 4 << 20;
 
 #[derive(Default)]
 pub struct Listing {
@@ -83,10 +80,11 @@ impl Delivery {
         start: Position,
         limit: u64,
         snapshot: bool,
+        budget: &mut Budget,
     ) -> Result<Listing> {
         let mut subscription = Subscription::new(Some(limit), snapshot);
         subscription.start_after(start);
-        let (mut listing, mut bytes) = (Listing::default(), 0);
+        let mut listing = Listing::default();
         loop {
             let answer = self.answer(channel, subscription.question()).await?;
             // A listing announces a jump only before its events, so a later one waits for the next.
@@ -100,13 +98,13 @@ impl Delivery {
                     Output::Gap { from, to } => listing.gap = Some((from, to.seq)),
                     Output::Snapshot(snapshot) => listing.snapshot = Some(snapshot.clone()),
                     Output::Event(entry) => {
-                        bytes += entry.text.len();
+                        budget.spend(entry.text.len());
                         listing.entries.push(entry.clone());
                     }
                 });
             (listing.head, listing.next) = (answer.page.head, subscription.cursor());
             if used
-                && (subscription.room() == 0 || listing.next.seq >= listing.head.seq || bytes >= MAX_BYTES)
+                && (subscription.room() == 0 || listing.next.seq >= listing.head.seq || !budget.allows_more())
             {
                 return Ok(listing);
             }
@@ -125,11 +123,15 @@ impl Delivery {
     ) -> Result<()> {
         let key = client.map(|client| Key { user: principal.name(), client, channel: channel.clone() });
         let record = match (&key, since) {
-            (Some(key), None) => self.ledger.progress(key).await,
+            (Some(key), None) => {
+                self.ledger.progress(key).await.map(|record| (record, self.ledger.is_here(key)))
+            }
             _ => None,
         };
         let (after, seq) = match record {
-            Some(Progress { base, sent, .. }) => (base, seq.min(sent)),
+            // Another node writes its record behind, so the client may well have been sent more.
+            Some((Progress { base, .. }, false)) => (base, seq),
+            Some((Progress { base, sent, .. }, true)) => (base, seq.min(sent)),
             None => (since.unwrap_or(seq.saturating_sub(1)), seq),
         };
         let page = self.page(&channel, seq, 0).await?;

@@ -16,8 +16,8 @@ use super::{
     Delivery, DeliveryError, Key, Seat, Transport,
     fetch::Answer,
     frames,
+    ledger::Slot,
     peers::Presence,
-    slot::Slot,
     subscription::{Output, Subscription},
 };
 use crate::{

@@ -70,9 +70,13 @@ impl Hub {
         self.live(channel).map_or(0, |live| live.watchers.lock().len())
     }
 
-    /// Copies up to `most` entries that follow `seq`, if the ring has the first of them.
-    pub fn cached(&self, channel: &str, seq: u64, most: usize) -> Option<Vec<Entry>> {
-        Some(self.live(channel)?.ring.read().following(seq)?.take(most).cloned().collect())
+    /// The position at `seq` and up to `most` entries that follow it, if the ring has the first of them.
+    pub fn cached(&self, channel: &str, seq: u64, most: usize) -> Option<(Position, Vec<Entry>)> {
+        self.live(channel)?
+            .ring
+            .read()
+            .following(seq)
+            .map(|(at, entries)| (at, entries.take(most).cloned().collect()))
     }
 
     pub fn era(&self) -> u64 {

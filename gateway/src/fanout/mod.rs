@@ -14,3 +14,5 @@ pub use feed::{Feed, Signal};
 pub use hub::{Hub, Watch};
 pub use reader::Reader;
 pub use ring::Next;
+#[cfg(test)]
+pub use ring::{Ring, Stamp};

@@ -63,16 +63,16 @@ async fn answer(store: &Store, hub: &Hub, batch: HashMap<Read, Vec<Reply>>) {
     let (reads, replies): (Vec<Read>, Vec<Vec<Reply>>) = batch.into_iter().unzip();
     let stamps: Vec<_> = reads.iter().map(|read| hub.stamp(&read.channel)).collect();
     metrics::LOG_READS.add(1);
-    match store.log().read(&reads, PAGE_BYTES.min(QUERY_BYTES / reads.len())).await {
-        Ok(pages) => {
-            for ((page, stamp), replies) in pages.into_iter().zip(stamps).zip(replies) {
-                if let Some((live, stamp)) = stamp {
-                    hub.learn(&live, &page, stamp);
-                }
-                let page = Arc::new(page);
-                replies.into_iter().for_each(|reply| drop(reply.send(Ok(page.clone()))));
-            }
+    let pages: Vec<Result<Page>> =
+        match store.log().read(&reads, PAGE_BYTES.min(QUERY_BYTES / reads.len())).await {
+            Ok(pages) => pages.into_iter().zip(&reads).map(|(page, read)| page.finish(read)).collect(),
+            Err(error) => vec![Err(error); reads.len()],
+        };
+    for ((page, stamp), replies) in pages.into_iter().zip(stamps).zip(replies) {
+        if let (Ok(page), Some((live, stamp))) = (&page, stamp) {
+            hub.learn(&live, page, stamp);
         }
-        Err(error) => replies.into_iter().flatten().for_each(|reply| drop(reply.send(Err(error.clone())))),
+        let page = page.map(Arc::new);
+        replies.into_iter().for_each(|reply| drop(reply.send(page.clone())));
     }
 }

@@ -49,10 +49,11 @@ impl Ring {
         }
     }
 
-    /// The entries that follow `seq`, whatever history the caller is on.
-    pub fn following(&self, seq: u64) -> Option<vec_deque::Iter<'_, Entry>> {
-        let place = seq.checked_sub(self.base?.seq)? as usize;
-        (place < self.entries.len()).then(|| self.entries.range(place..))
+    /// The ring's position at `seq`, and the entries that follow it.
+    pub fn following(&self, seq: u64) -> Option<(Position, vec_deque::Iter<'_, Entry>)> {
+        let position = self.position_at(seq)?;
+        let place = self.place_of(position).filter(|&place| place < self.entries.len())?;
+        Some((position, self.entries.range(place..)))
     }
 
     pub fn bytes(&self) -> usize {

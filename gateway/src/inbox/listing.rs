@@ -5,12 +5,15 @@ use seqgate_protocol::Channel;
 
 use super::{Inbox, Spans};
 use crate::{
-    delivery::poll::MAX_BYTES,
+    delivery::Budget,
     store::{Entry, Result},
 };
 
-/// Events fetched in one round, which bounds how far a page can pass its size.
-const ROUND: usize = 32;
+/// Events are fetched in rounds, each sized by the events before it, so that a page cannot go far
+/// past its budget.
+const FIRST_ROUND: usize = 4;
+const LONGEST_ROUND: usize = 64;
+const ROUND_BYTES: usize = 256 << 10;
 
 pub struct Filter<'a> {
     /// The seqs after `after`, up to `through`.
@@ -24,7 +27,12 @@ pub struct Filter<'a> {
 
 impl Inbox {
     /// The page, and whether more follows it.
-    pub async fn list(&self, channel: &Channel, filter: Filter<'_>) -> Result<(Vec<Entry>, bool)> {
+    pub async fn list(
+        &self,
+        channel: &Channel,
+        filter: Filter<'_>,
+        budget: &mut Budget,
+    ) -> Result<(Vec<Entry>, bool)> {
         let runs = filter.read.unwrap_or(&Spans::default()).unread(filter.after, filter.through);
         let seqs = runs.into_iter().flat_map(|(after, through)| after + 1..=through);
         let mut seqs: Vec<u64> = if filter.newest_first {
@@ -35,9 +43,10 @@ impl Inbox {
         let more = seqs.len() > filter.limit;
         seqs.truncate(filter.limit);
 
-        let (mut entries, mut bytes) = (Vec::new(), 0);
-        for round in seqs.chunks_mut(ROUND) {
-            if bytes >= MAX_BYTES {
+        let (mut entries, mut rest, mut length) = (Vec::new(), &mut seqs[..], FIRST_ROUND);
+        while let Some(round) = rest.split_off_mut(..length.min(rest.len())).filter(|round| !round.is_empty())
+        {
+            if !budget.allows_more() {
                 return Ok((entries, true));
             }
             round.sort_unstable();
@@ -48,7 +57,9 @@ impl Inbox {
             if filter.newest_first {
                 found.reverse();
             }
-            bytes += found.iter().map(|entry| entry.text.len()).sum::<usize>();
+            let bytes: usize = found.iter().map(|entry| entry.text.len()).sum();
+            budget.spend(bytes);
+            length = (ROUND_BYTES * round.len() / bytes.max(1)).clamp(1, LONGEST_ROUND);
             entries.extend(found);
         }
         Ok((entries, more))

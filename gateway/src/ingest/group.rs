@@ -21,6 +21,8 @@ const GROUP_BYTES: usize = 8 << 20;
 const REQUEST_OVERHEAD: usize = 2048;
 
 /// One request's share of the memory that publishes may hold. Dropping it gives the share back.
+/// The default one is alone under a bound of its own, and so is never refused.
+#[derive(Default)]
 pub struct Admission {
     pending: Arc<AtomicUsize>,
     limit: usize,
@@ -61,8 +63,13 @@ impl GroupCommit {
         Self { jobs, pending: Arc::default(), limit: max_pending }
     }
 
-    pub fn admit(&self) -> Result<Admission, IngestError> {
-        let mut admission = Admission { pending: self.pending.clone(), limit: self.limit, bytes: 0 };
+    /// Users may fill only half of the bound, so that they can never keep the backend out.
+    pub fn admit(&self, user: bool) -> Result<Admission, IngestError> {
+        let mut admission = Admission {
+            pending: self.pending.clone(),
+            limit: if user { self.limit / 2 } else { self.limit },
+            bytes: 0,
+        };
         admission.grow(REQUEST_OVERHEAD).map(|()| admission)
     }
 

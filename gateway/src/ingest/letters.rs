@@ -4,11 +4,8 @@
 use super::{Committer, Request, plan::Decision};
 use crate::{
     input::{Draft, InputError, Rules, quoted},
-    store::{NewEvent, NewLetter, StoreError},
+    store::{Fields, NewEvent, NewLetter, StoreError, pack},
 };
-
-/// Named values, byte for byte as they arrived.
-pub type Fields = Vec<(Vec<u8>, Vec<u8>)>;
 
 /// A dead letter keeps this much of a value, or twice --max-payload if that is more. Copying
 /// a value of any size would let one entry stall all that follow it.
@@ -74,26 +71,4 @@ pub(super) async fn commit_each(
         tracing::warn!(source, count = refused, "entries were kept as dead letters; see /admin/dead-letters");
     }
     Ok(true)
-}
-
-/// The stored form of a dead letter's original: each name and value after its length, which is
-/// four bytes, big-endian.
-pub fn pack(fields: &Fields, kept: usize) -> Vec<u8> {
-    let mut packed = Vec::new();
-    for part in fields.iter().flat_map(|(name, value)| [name, value]) {
-        let part = &part[..part.len().min(kept)];
-        packed.extend((part.len() as u32).to_be_bytes());
-        packed.extend(part);
-    }
-    packed
-}
-
-pub fn unpack(mut packed: &[u8]) -> Fields {
-    let mut part = || {
-        let (length, rest) = packed.split_first_chunk()?;
-        let (part, rest) = rest.split_at_checked(u32::from_be_bytes(*length) as usize)?;
-        packed = rest;
-        Some(part.to_vec())
-    };
-    std::iter::from_fn(|| Some((part()?, part()?))).collect()
 }

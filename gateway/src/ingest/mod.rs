@@ -5,7 +5,6 @@ mod group;
 pub mod letters;
 pub mod outbox;
 mod plan;
-pub mod retention;
 pub mod stream;
 
 pub use committer::Committer;

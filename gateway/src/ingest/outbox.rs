@@ -86,6 +86,5 @@ impl Relay {
 
 /// The time is in the key because positions start again if the table is made anew.
 fn arrival(row: OutboxRow) -> Arrival {
-    let fields = row.fields.into_iter().map(|(name, value)| (name.into(), value.into_bytes())).collect();
-    Arrival { key: format!("{}-{}", row.position, row.created_at), fields }
+    Arrival { key: format!("{}-{}", row.position, row.created_at), fields: row.fields }
 }

@@ -14,23 +14,26 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Committer,
-    letters::{Arrival, Fields, commit_each},
+    letters::{Arrival, commit_each},
 };
 use crate::{
     input::Rules,
-    store::redis::{Link, Redis},
+    store::{
+        Fields,
+        redis::{Link, Redis},
+    },
     telemetry::Outage,
 };
 
 const GROUP: &str = "seqgate";
 /// All nodes share one name, so that dead consumers do not pile up in the group.
 const CONSUMER: &str = "gateway";
-const BATCH: usize = 256;
 const LEASE_MILLIS: u64 = 2500;
 const BLOCK_MILLIS: u64 = 500;
 
-static LEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lease.lua")));
-static TRIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("trim.lua")));
+static LEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/lease.lua")));
+static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/take.lua")));
+static TRIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/trim.lua")));
 
 pub struct Consumer {
     stream: String,
@@ -94,35 +97,14 @@ impl Consumer {
             .await
     }
 
+    /// When there is nothing, it waits for an entry, which the next batch then finds pending.
     async fn next_batch(&self) -> RedisResult<Vec<Arrival>> {
-        let pending = self.claim_pending().await?;
-        if !pending.is_empty() {
-            return Ok(pending);
+        let entries: Vec<Value> = self.link.invoke(TAKE.key(&self.stream).arg((GROUP, CONSUMER))).await?;
+        if entries.is_empty() {
+            let wait =
+                ("GROUP", GROUP, CONSUMER, "COUNT", 1, "BLOCK", BLOCK_MILLIS, "STREAMS", &self.stream, ">");
+            self.link.query::<()>(cmd("XREADGROUP").arg(wait)).await?;
         }
-        let mut read = cmd("XREADGROUP");
-        read.arg((
-            "GROUP",
-            GROUP,
-            CONSUMER,
-            "COUNT",
-            BATCH,
-            "BLOCK",
-            BLOCK_MILLIS,
-            "STREAMS",
-            &self.stream,
-            ">",
-        ));
-        match self.link.query(&read).await? {
-            Value::Nil => Ok(Vec::new()),
-            _ => self.claim_pending().await,
-        }
-    }
-
-    async fn claim_pending(&self) -> RedisResult<Vec<Arrival>> {
-        let mut claim = cmd("XAUTOCLAIM");
-        claim.arg((&self.stream, GROUP, CONSUMER, 0, "0-0", "COUNT", BATCH));
-        let reply: Vec<Value> = self.link.query(&claim).await?;
-        let entries: Vec<Value> = from_redis_value(reply.into_iter().nth(1).unwrap_or(Value::Nil))?;
         let arrival =
             |entry| from_redis_value::<(String, Fields)>(entry).map(|(key, fields)| Arrival { key, fields });
         Ok(entries.into_iter().map(arrival).collect::<Result<_, _>>()?)

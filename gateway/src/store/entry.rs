@@ -19,10 +19,16 @@ pub struct Position {
 impl Position {
     pub const START: Self = Self { seq: 0, mark: None };
 
+    /// Past any head, and small enough for either store to add a page's length to.
+    pub const NOWHERE: Self = Self { seq: 1 << 62, mark: None };
+
     /// The position that a client claims. Text that is no mark matches no event.
     pub fn claimed(seq: u64, mark: Option<&str>) -> Self {
         let mark = mark.filter(|text| seq > 0 && !text.is_empty());
-        Self { seq, mark: mark.and_then(|text| text.parse().or(Mark::from_str("00000000")).ok()) }
+        Self {
+            seq: seq.min(Self::NOWHERE.seq),
+            mark: mark.and_then(|text| text.parse().or(Mark::from_str("00000000")).ok()),
+        }
     }
 
     pub(super) fn stored(seq: i64, mark: Option<&str>) -> Self {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use seqgate_protocol::{Channel, EventId, EventType, Mark};
 
-use super::{Entry, Parts, Position, Result, StoreError};
+use super::{Entry, NewLetter, Parts, Position, Result, StoreError};
 use crate::clock::Millis;
 
 /// An event that has passed every check that needs no database.
@@ -44,15 +44,6 @@ pub struct ProducerBatch {
     pub seq: u64,
     pub checkpoint: Option<String>,
     pub events: Vec<(Channel, EventId)>,
-}
-
-/// Something that could not be accepted. The same `source` and `key` is stored once.
-#[derive(Debug, Clone)]
-pub struct NewLetter {
-    pub source: String,
-    pub key: String,
-    pub reason: String,
-    pub original: Vec<u8>,
 }
 
 /// One transaction. No two of its events share a channel and an id.
@@ -120,7 +111,7 @@ impl Page {
     }
 
     /// Fills in `after`, and refuses a log with a hole, as one that is being restored has.
-    pub(super) fn finish(mut self, read: &Read) -> Result<Self> {
+    pub fn finish(mut self, read: &Read) -> Result<Self> {
         self.after.seq = read.after;
         if let Some(end) = [self.head, self.floor].iter().find(|end| end.seq == read.after) {
             self.after.mark = end.mark;

@@ -1,6 +1,7 @@
 //! The log, and the records kept beside it. All SQL lives under this folder.
 
 mod entry;
+mod letter;
 mod log;
 pub mod postgres;
 mod records;
@@ -12,8 +13,9 @@ use std::{path::Path, sync::Arc};
 
 use async_trait::async_trait;
 pub use entry::{Entry, Parts, Position};
-pub use log::{Appended, Commit, Known, NewEvent, NewLetter, Page, ProducerBatch, Read, SeqRange};
-pub use records::{DeadLetter, Due, ProducerState, ReadState, Snapshot};
+pub use letter::{DeadLetter, Fields, NewLetter, pack};
+pub use log::{Appended, Commit, Known, NewEvent, Page, ProducerBatch, Read, SeqRange};
+pub use records::{Due, ProducerState, ReadState, Snapshot};
 use seqgate_protocol::Channel;
 use sql::{Row, Value};
 
@@ -47,7 +49,7 @@ pub trait Backend: Send + Sync {
     /// Stores all of the commit durably, or none of it.
     async fn append(&self, commit: &Arc<Commit>) -> Result<Appended>;
 
-    /// One page for each read, in order. A page ends after about `bytes` of payloads.
+    /// One page for each read, in order, still to be [finished](Page::finish). A page ends after about `bytes` of payloads.
     async fn read(&self, reads: &[Read], bytes: usize) -> Result<Vec<Page>>;
 
     /// Removes up to `most` events stored before `cutoff`, and returns how many.

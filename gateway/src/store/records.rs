@@ -3,7 +3,8 @@
 use seqgate_protocol::{Channel, EventId};
 
 use super::{
-    Entry, NewLetter, Parts, Position, Result, Store,
+    DeadLetter, Entry, NewLetter, Parts, Position, Result, Store,
+    letter::unpack,
     sql::{Row, Value, mismatch},
 };
 use crate::clock::{self, Millis};
@@ -18,15 +19,6 @@ pub struct ProducerState {
     pub seq: u64,
     /// The results of the batch that was asked about, if it is one of the last five.
     pub results: Option<Vec<(Channel, EventId, u64)>>,
-}
-
-pub struct DeadLetter {
-    pub id: u64,
-    pub source: String,
-    pub key: String,
-    pub reason: String,
-    pub original: Vec<u8>,
-    pub created_at: Millis,
 }
 
 /// An event whose webhook this node now has to attempt.
@@ -139,7 +131,7 @@ impl Store {
             order by id";
         let letter = |row: &mut Row| {
             let (id, source, key, reason) = (row.count()?, row.text()?, row.text()?, row.text()?);
-            Ok(DeadLetter { id, source, key, reason, original: row.bytes()?, created_at: row.int()? })
+            Ok(DeadLetter { id, source, key, reason, fields: unpack(&row.bytes()?), created_at: row.int()? })
         };
         self.all(statement, values![after, most], letter).await
     }

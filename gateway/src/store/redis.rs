@@ -113,9 +113,10 @@ impl Redis {
         let open = |client: Client| async move {
             let config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
             let mut single = client.get_multiplexed_async_connection_with_config(&config).await?;
-            let info: String = redis::cmd("INFO").arg("cluster").query_async(&mut single).await?;
-            if !info.contains("cluster_enabled:1") {
-                return Ok(Connection::Single(single));
+            // Only a Cluster answers this. INFO would say too, but usual ACLs forbid it.
+            match redis::cmd("CLUSTER").arg(("KEYSLOT", "")).exec_async(&mut single).await {
+                Err(refusal) if refusal.code().is_some() => return Ok(Connection::Single(single)),
+                answer => answer?,
             }
             let cluster = ClusterClient::builder([client.get_connection_info().clone()])
                 .retries(2)
@@ -183,10 +184,13 @@ impl Link {
             loop {
                 let mut scan = redis::cmd("SCAN");
                 scan.arg((cursor, "MATCH", pattern, "COUNT", 1000));
+                let scan = &scan;
                 let reply = self.run(|connection| async move {
                     match (connection, route) {
                         (Connection::Cluster(mut connection), route) => {
-                            connection.route_command(scan, RoutingInfo::SingleNode(route.into())).await
+                            connection
+                                .route_command(scan.clone(), RoutingInfo::SingleNode(route.into()))
+                                .await
                         }
                         (Connection::Single(mut connection), _) => scan.query_async(&mut connection).await,
                     }
@@ -202,9 +206,24 @@ impl Link {
         Ok(keys)
     }
 
+    /// A connection that was closed while idle shows it only when used, so the work gets a second
+    /// try on a new one. Every command of ours is safe to repeat.
     async fn run<T, F: Future<Output = RedisResult<T>>>(
         &self,
-        work: impl FnOnce(Connection) -> F,
+        work: impl Fn(Connection) -> F,
+    ) -> RedisResult<T> {
+        let began = Instant::now();
+        match self.attempt(&work).await {
+            Err(error) if needs_another_connection(&error) && began.elapsed() < TIMEOUT => {
+                self.attempt(&work).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn attempt<T, F: Future<Output = RedisResult<T>>>(
+        &self,
+        work: &impl Fn(Connection) -> F,
     ) -> RedisResult<T> {
         let (connection, generation) = self.connection().await?;
         let outcome = within_timeout(work(connection)).await;

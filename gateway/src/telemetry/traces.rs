@@ -16,7 +16,7 @@ pub struct Traces(SdkTracerProvider);
 impl Traces {
     pub(super) fn start(endpoint: &str) -> anyhow::Result<Self> {
         let endpoint = format!("{}/v1/traces", endpoint.trim_end_matches('/').trim_end_matches("/v1/traces"));
-        let http = reqwest::Client::builder().timeout(std::time::Duration::from_secs(3)).build()?;
+        let http = crate::outbound::client().timeout(std::time::Duration::from_secs(3)).build()?;
         let client = Collector { http, runtime: tokio::runtime::Handle::current() };
         let exporter =
             SpanExporter::builder().with_http().with_http_client(client).with_endpoint(&endpoint).build();

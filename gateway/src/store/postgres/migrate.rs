@@ -18,6 +18,8 @@ const OLDEST_POSTGRES: i32 = 14;
 const PREPARE: &str = "
     begin;
     set local idle_in_transaction_session_timeout = '5s';
+    set local lock_timeout = 0;
+    set local statement_timeout = 0;
     set local client_min_messages = warning;
     select pg_advisory_xact_lock(hashtextextended('seqgate.migrate', 0));
     do $$ begin

@@ -21,9 +21,6 @@ use super::{
 };
 use crate::clock::Millis;
 
-/// Small enough for a page's length to be added to it.
-const PAST_ANY_HEAD: u64 = 1 << 62;
-
 /// Each kind of work has connections of its own, so that none can starve another.
 pub struct Postgres {
     target: Target,
@@ -63,7 +60,7 @@ impl Backend for Postgres {
 
     async fn read(&self, reads: &[Read], bytes: usize) -> Result<Vec<Page>> {
         let channels: Vec<&str> = reads.iter().map(|read| &*read.channel).collect();
-        let afters: Vec<i64> = reads.iter().map(|read| read.after.min(PAST_ANY_HEAD) as i64).collect();
+        let afters: Vec<i64> = reads.iter().map(|read| read.after as i64).collect();
         let limits: Vec<i64> = reads.iter().map(|read| read.limit as i64).collect();
         let query = || {
             let query = sqlx::query("select * from seqgate.read($1, $2, $3, $4)");
@@ -74,7 +71,7 @@ impl Backend for Postgres {
             let place = row.try_get::<i64, _>(0)? as usize - 1;
             add_row(&mut pages[place], channels[place], &row)?;
         }
-        pages.into_iter().zip(reads).map(|(page, read)| page.finish(read)).collect()
+        Ok(pages)
     }
 
     async fn expire(&self, cutoff: Millis, keep_ids: bool, most: u64) -> Result<u64> {

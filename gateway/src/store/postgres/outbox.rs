@@ -6,13 +6,13 @@ use super::{
     Postgres, migrate,
     pool::{Pool, Target},
 };
-use crate::store::{Result, sql::mismatch};
+use crate::store::{Fields, Result, sql::mismatch};
 
 pub struct OutboxRow {
     pub position: i64,
     pub created_at: i64,
     /// The columns that are not null, under the names that events use.
-    pub fields: Vec<(&'static str, String)>,
+    pub fields: Fields,
 }
 
 #[derive(Default, Clone, Copy)]
@@ -61,37 +61,44 @@ impl Outbox {
     /// A payload is cut off after `cut` characters.
     pub async fn oldest(&self, most: usize, cut: usize, skip: &[i64]) -> Result<Vec<OutboxRow>> {
         const NAMES: [&str; 6] = ["channel", "type", "payload", "id", "entityId", "ackWithin"];
-        let statement = "select position, channel, type,
-                case when octet_length(payload) > $3 then substr(payload, 1, $3) else payload end, id, entity_id, ack_within::text,
-                (date_part('epoch', created_at) * 1000)::bigint
+        // As bytes, since an SQL_ASCII database may hold text that is not UTF-8.
+        let statement = "select position, convert_to(channel, e), convert_to(type, e),
+                convert_to(case when octet_length(payload) > $3 then substr(payload, 1, $3) else payload end, e),
+                convert_to(id, e), convert_to(entity_id, e), convert_to(ack_within::text, e), created_at
             from (
                 select *, sum(octet_length(payload)) over (order by position rows between unbounded preceding and 1 preceding) as earlier
                 from (select * from seqgate.outbox where position not in (select unnest($2::bigint[]))
                     order by position limit $1) oldest
-            ) sized where coalesce(earlier, 0) < 4194304 order by position";
-        let rows = self
-            .pool
-            .rows(|| sqlx::query(statement).bind(most as i64).bind(skip).bind(cut.min(1 << 30) as i32))
-            .await?;
+            ) sized, (select case getdatabaseencoding() when 'SQL_ASCII' then 'SQL_ASCII' else 'UTF8' end::name as e) encoding
+            where coalesce(earlier, 0) < 4194304 order by position";
+        // Planned each time: a plan kept from when the table was empty would scan a backlog whole.
+        let query = || {
+            sqlx::query(statement)
+                .persistent(false)
+                .bind(most as i64)
+                .bind(skip)
+                .bind(cut.min(1 << 30) as i32)
+        };
         let read = |row: &sqlx::postgres::PgRow| {
             let mut fields = Vec::with_capacity(4);
             for (name, place) in NAMES.into_iter().zip(1_usize..) {
-                fields.extend(row.try_get::<Option<String>, _>(place)?.map(|value| (name, value)));
+                fields.extend(row.try_get::<Option<Vec<u8>>, _>(place)?.map(|value| (name.into(), value)));
             }
-            Ok(OutboxRow { position: row.try_get(0)?, created_at: row.try_get(7)?, fields })
+            // On the wire a time is its microseconds, also when it is infinite.
+            Ok(OutboxRow { position: row.try_get(0)?, created_at: row.try_get_unchecked(7)?, fields })
         };
-        rows.iter().map(read).collect()
+        self.pool.rows(query).await?.iter().map(read).collect()
     }
 
     /// Returns how many were still there.
     pub async fn delete(&self, positions: &[i64]) -> Result<usize> {
         let statement = "delete from seqgate.outbox where position = any($1) returning 1";
-        Ok(self.pool.rows(|| sqlx::query(statement).bind(positions)).await?.len())
+        Ok(self.pool.rows(|| sqlx::query(statement).persistent(false).bind(positions)).await?.len())
     }
 
     pub async fn backlog(&self) -> Result<Backlog> {
-        let statement =
-            "select count(*), coalesce(extract(epoch from clock_timestamp() - min(created_at)), 0)::float8
+        let statement = "select count(*),
+                coalesce(extract(epoch from clock_timestamp() - min(created_at) filter (where isfinite(created_at))), 0)::float8
             from seqgate.outbox";
         let rows = self.pool.rows(|| sqlx::query(statement)).await?;
         let row = rows.first().ok_or_else(mismatch)?;

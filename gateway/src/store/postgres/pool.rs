@@ -16,8 +16,8 @@ use tokio::{sync::Semaphore, time::timeout};
 
 use crate::store::{Result, StoreError};
 
-/// Longer than the `lock_timeout` of our functions, so that Postgres gives up first when it can.
-const TIMEOUT: Duration = Duration::from_secs(4);
+/// Longer than the `lock_timeout` of our connections, so that Postgres gives up first when it can.
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
@@ -58,6 +58,8 @@ impl Target {
         if row.try_get::<&str, _>(1)? != "read committed" {
             connection.execute("set default_transaction_isolation = 'read committed'").await?;
         }
+        // Postgres goes on with a statement that we have given up on, and they would pile up.
+        connection.execute("set lock_timeout = '2500ms'; set statement_timeout = '10s'").await?;
         Ok(connection)
     }
 
@@ -83,7 +85,7 @@ impl std::fmt::Display for Target {
 async fn within_timeout<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     timeout(TIMEOUT, work)
         .await
-        .unwrap_or_else(|_| Err(StoreError::new("Postgres did not answer within 4 s")))
+        .unwrap_or_else(|_| Err(StoreError::new("Postgres did not answer within 3 s")))
 }
 
 pub struct Pool {

@@ -32,7 +32,7 @@ pub fn page(connection: &Connection, read: &Read, mut bytes: usize) -> Result<Pa
     let Ends { floor, head } = ends(connection, &read.channel)?;
     let mut page = Page { head, floor, ..Page::default() };
     if read.after >= head.seq {
-        return page.finish(read);
+        return Ok(page);
     }
     // The first row is the event at `after` itself, for its mark, if that is still retained.
     let mut events = connection.prepare_cached(
@@ -65,5 +65,5 @@ pub fn page(connection: &Connection, read: &Read, mut bytes: usize) -> Result<Pa
             break;
         }
     }
-    page.finish(read)
+    Ok(page)
 }

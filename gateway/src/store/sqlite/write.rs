@@ -22,7 +22,7 @@ pub struct Writer {
 impl Writer {
     pub fn new(connection: Connection) -> Result<Self> {
         connection.execute_batch(
-            "pragma secure_delete = fast; pragma cache_size = -16384; pragma wal_autocheckpoint = 8000; pragma journal_size_limit = 67108864",
+            "pragma secure_delete = on; pragma cache_size = -16384; pragma wal_autocheckpoint = 8000; pragma journal_size_limit = 67108864",
         )?;
         Ok(Self { connection, ends: HashMap::new() })
     }
@@ -101,11 +101,10 @@ impl Writer {
     }
 
     pub fn erase(&mut self, channel: &Channel, through: u64, most: u64) -> Result<u64> {
-        // The bytes go too: freed space is zeroed, and the journal that had them is emptied.
-        self.connection.execute_batch("pragma secure_delete = on")?;
-        let floor = self.erase_batch(channel, through, most);
-        self.connection.execute_batch("pragma secure_delete = fast; pragma wal_checkpoint(truncate)")?;
-        floor
+        let floor = self.erase_batch(channel, through, most)?;
+        // The bytes go too: `secure_delete` zeroes freed space, and this empties the journal that had them.
+        self.connection.execute_batch("pragma wal_checkpoint(truncate)")?;
+        Ok(floor)
     }
 
     fn erase_batch(&mut self, channel: &Channel, through: u64, most: u64) -> Result<u64> {

@@ -40,11 +40,18 @@ impl Retention {
     /// Returns how much is likely to be left: zero unless some batch was a large one.
     async fn step(&self) -> Result<u64> {
         let (store, now) = (&self.store, clock::now());
+        let letters = store.trim_dead_letters(self.dead_letters, BATCH).await?;
+        if letters > 0 {
+            tracing::warn!(
+                count = letters,
+                "the oldest dead letters were deleted, to keep within --max-dead-letters"
+            );
+        }
         let mut batches = vec![
             store.log().expire(now - self.events, self.ids > self.events, BATCH).await?,
             store.forget_ids(now - self.ids, BATCH).await?,
             store.forget_deadlines(now - self.ids, now - ABANDONED_AFTER, BATCH).await?,
-            store.trim_dead_letters(self.dead_letters, BATCH).await?,
+            letters,
         ];
         if let Some(postgres) = store.postgres() {
             batches.push(postgres.trim_feed(BATCH).await?);

@@ -9,9 +9,8 @@ use redis::{RedisResult, Script, ScriptInvocation, cmd};
 use sha2::{Digest, Sha256};
 
 use super::{
-    Key,
+    Key, Progress,
     slot::{Slot, Write},
-    subscription::Progress,
 };
 use crate::store::{
     Entry, Position,

@@ -5,8 +5,8 @@ use std::{sync::Arc, time::Instant};
 use parking_lot::Mutex;
 use seqgate_protocol::{Channel, ClientId};
 
-use super::subscription::Progress;
-use crate::store::SeqRange;
+use super::Progress;
+use crate::store::{Position, SeqRange};
 
 /// An event goes to the buffer once it has been unacked at this many of the ledger's ticks, and a
 /// position that has nothing to trim is written no more often.
@@ -45,7 +45,7 @@ pub struct State {
     pub confirmed: u64,
     written: Option<Progress>,
     /// The buffer has the unacked events up to here.
-    buffered: u64,
+    buffered: Position,
     /// `progress.sent` at the last ticks, oldest first.
     sent_before: [u64; TICKS],
     ticks_unwritten: u8,
@@ -55,6 +55,8 @@ pub struct State {
 pub struct Write {
     pub progress: Progress,
     pub events: (u64, u64),
+    /// The last event in the buffer, which the new ones must continue.
+    pub buffered: Position,
     pub reset: bool,
 }
 
@@ -98,7 +100,7 @@ impl State {
         }
         let events = self.unbuffered(aged, max_buffered);
         let wanted = self.written.is_none_or(|written| {
-            let trims = self.buffered > written.base;
+            let trims = self.buffered.seq > written.base;
             let acked =
                 written.acked != self.progress.acked && (trims || usize::from(self.ticks_unwritten) > TICKS);
             acked || events.0 < events.1
@@ -106,14 +108,15 @@ impl State {
         (!self.superseded && (self.closed || (tick && wanted))).then_some(Write {
             progress: self.progress,
             events,
+            buffered: self.buffered,
             reset: self.reset,
         })
     }
 
     /// `intact` says that Redis still had what was written before.
-    pub fn wrote(&mut self, write: &Write, buffered: u64, intact: bool) {
+    pub fn wrote(&mut self, write: &Write, buffered: Position, intact: bool) {
         let lost = !intact && self.written.is_some() && write.events.0 > write.progress.base;
-        self.buffered = if lost { 0 } else { buffered };
+        self.buffered = if lost { Position::START } else { buffered };
         (self.written, self.reset, self.ticks_unwritten) = (Some(write.progress), false, 0);
     }
 
@@ -126,7 +129,7 @@ impl State {
 
     /// The buffer keeps the oldest unacked events, since a replay starts with them.
     fn unbuffered(&self, sent: u64, max_buffered: u64) -> (u64, u64) {
-        let after = self.buffered.max(self.progress.base);
+        let after = self.buffered.seq.max(self.progress.base);
         (after, sent.min(self.progress.base + max_buffered).max(after))
     }
 }

@@ -32,7 +32,7 @@ if frames > 0 or redis.call('EXISTS', KEYS[2]) == 1 then
     redis.call('DEL', KEYS[2])
   end
   if frames > 0 then
-    redis.call('ZREMRANGEBYSCORE', KEYS[2], first, first + frames - 1)
+    redis.call('ZREMRANGEBYSCORE', KEYS[2], first, '+inf')
     for place = 1, frames do
       redis.call('ZADD', KEYS[2], first + place - 1, ARGV[10 + place])
     end

@@ -3,40 +3,38 @@
 //! Delivery only updates a slot in memory, so Redis being slow or down delays nothing. With no Redis
 //! the slots of closed subscriptions stay here instead, and the log serves the events.
 
+mod buffer;
+mod slot;
+mod write_behind;
+
 use std::{
     collections::{HashMap, VecDeque},
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
 
-use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::timeout};
 
-use super::{
-    Key,
-    buffer::Buffers,
-    slot::{Slot, State, Write},
-    subscription::Progress,
-};
+use buffer::Buffers;
+use slot::State;
+pub use slot::{Key, Slot};
+
+use super::subscription::Progress;
 use crate::{
     deadlines::Settler,
     fanout::{Hub, Reader},
     settings::Settings,
-    store::{Entry, Position, Read, redis::Redis},
+    store::{Entry, Position, redis::Redis},
     telemetry::Outage,
 };
 
-const TICK: Duration = Duration::from_millis(500);
-const BYTES_IN_A_TICK: isize = 8 << 20;
-const BYTES_IN_A_WRITE: usize = 1 << 20;
-const WRITES_AT_ONCE: usize = 64;
 const CLOSED_SLOTS_KEPT: usize = 100_000;
 /// The log can give the same events, so they are not worth a longer wait.
-const BUFFER_PATIENCE: Duration = Duration::from_millis(50);
+const BUFFER_PATIENCE: Duration = Duration::from_millis(250);
 const POSITION_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Ledger {
@@ -165,6 +163,10 @@ impl Ledger {
         }
     }
 
+    pub(super) fn is_here(&self, key: &Key) -> bool {
+        self.slots.lock().contains_key(key)
+    }
+
     pub(super) fn has_buffers(&self) -> bool {
         self.buffers.is_some() && self.healthy.load(Relaxed)
     }
@@ -172,11 +174,10 @@ impl Ledger {
     /// The unbroken run of buffered events that follows `after`. Only the log can vouch for it.
     pub(super) async fn buffered(&self, key: &Key, after: u64, most: u64) -> Vec<Entry> {
         let Some(buffers) = &self.buffers else { return Vec::new() };
-        timeout(BUFFER_PATIENCE, buffers.run(key, after, most))
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .unwrap_or_default()
+        let run = timeout(BUFFER_PATIENCE, buffers.run(key, after, most)).await.ok().and_then(Result::ok);
+        // Until the next write succeeds, no other subscriber waits for Redis.
+        self.healthy.fetch_and(run.is_some(), Relaxed);
+        run.unwrap_or_default()
     }
 
     fn change(&self, slot: &Arc<Slot>, change: impl FnOnce(&mut State)) {
@@ -185,127 +186,6 @@ impl Ledger {
         if self.buffers.is_some() && !std::mem::replace(&mut state.listed, true) {
             self.listed.lock().push(Arc::downgrade(slot));
         }
-    }
-
-    async fn run(self: Arc<Self>) {
-        let mut ticks = tokio::time::interval(TICK);
-        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        loop {
-            // A client that has just left may be on its way to another node, so its record goes now.
-            let closed = async {
-                self.something_closed.notified().await;
-                tokio::time::sleep(Duration::from_millis(10)).await;
-            };
-            let tick = tokio::select! {
-                biased;
-                _ = ticks.tick() => true,
-                () = closed, if self.has_buffers() => false,
-            };
-            self.write_behind(tick).await;
-            self.forget_closed();
-        }
-    }
-
-    pub async fn write_behind(&self, tick: bool) {
-        let Some(buffers) = &self.buffers else { return };
-        let mut outage = self.outage.lock().await;
-        let listed = std::mem::take(&mut *self.listed.lock());
-        let listed: Vec<Arc<Slot>> = listed.iter().filter_map(std::sync::Weak::upgrade).collect();
-        let (budget, failure) = (AtomicIsize::new(BYTES_IN_A_TICK), Mutex::new(None));
-        let due = |slot: &Arc<Slot>| Some((slot.clone(), slot.state.lock().due(tick, self.max_buffered)?));
-        let writes: Vec<_> = listed.iter().filter_map(due).collect();
-        let attempted = !writes.is_empty();
-        let (budget, failed) = (&budget, &failure);
-        let write = |(slot, write): (Arc<Slot>, Write)| async move {
-            // After one failure, the rest would each wait out the same timeout.
-            if failed.lock().is_none()
-                && let Err(error) = self.write(buffers, &slot, &write, budget).await
-            {
-                *failed.lock() = Some(error);
-            }
-        };
-        stream::iter(writes).for_each_concurrent(WRITES_AT_ONCE, write).await;
-        if attempted {
-            self.healthy.store(outage.watch(failure.into_inner().map_or(Ok(()), Err)).is_ok(), Relaxed);
-        }
-        let unsettled = |slot: &&Arc<Slot>| {
-            let mut state = slot.state.lock();
-            state.listed = !state.is_settled(self.max_buffered) || (state.closed && !state.superseded);
-            state.listed
-        };
-        let mut unsettled: Vec<_> = listed.iter().filter(unsettled).map(Arc::downgrade).collect();
-        // The slots that the budget did not reach come first next time.
-        unsettled.reverse();
-        self.listed.lock().extend(unsettled);
-    }
-
-    async fn write(
-        &self,
-        buffers: &Buffers,
-        slot: &Arc<Slot>,
-        write: &Write,
-        budget: &AtomicIsize,
-    ) -> redis::RedisResult<()> {
-        let (entries, buffered) = self.entries(&slot.key, write.events, budget).await;
-        let outcome = buffers.write(slot, write, &entries).await?;
-        let mut state = slot.state.lock();
-        match outcome {
-            None => state.superseded = true,
-            Some(written) => {
-                state.wrote(write, buffered, written.intact);
-                if state.carried == (0, 0) && !write.reset {
-                    state.carried = written.carried;
-                }
-                let sent = state.progress.sent;
-                state.advance(Progress { acked: written.acked, base: written.acked.seq.min(sent), sent });
-                slot.take_confirmed(&mut state).into_iter().for_each(|range| self.settler.settle(range));
-            }
-        }
-        if state.closed
-            && (state.superseded || (state.progress == write.progress && state.is_settled(self.max_buffered)))
-        {
-            state.superseded = true;
-            drop(state);
-            self.forget(slot);
-        }
-        Ok(())
-    }
-
-    /// As many of the events as the budget allows, and the seq up to which that covers them.
-    async fn entries(
-        &self,
-        key: &Key,
-        (after, through): (u64, u64),
-        budget: &AtomicIsize,
-    ) -> (Vec<Entry>, u64) {
-        if after == through || budget.load(Relaxed) <= 0 {
-            return (Vec::new(), after);
-        }
-        let mut entries = match self.hub.cached(&key.channel, after, (through - after) as usize) {
-            Some(entries) => entries,
-            None => match timeout(
-                TICK,
-                self.reader.read(Read { channel: key.channel.clone(), after, limit: through - after }),
-            )
-            .await
-            {
-                // Retention or a restore has taken them, and there is nothing to buffer.
-                Ok(Ok(page)) if page.entries.first().is_none_or(|first| first.seq > through) => {
-                    return (Vec::new(), through);
-                }
-                Ok(Ok(page)) => page.entries.clone(),
-                _ => Vec::new(),
-            },
-        };
-        let mut bytes = 0;
-        let fits = |entry: &&Entry| {
-            let fits = entry.seq <= through && bytes < BYTES_IN_A_WRITE;
-            bytes += entry.text.len();
-            fits && budget.fetch_sub(entry.text.len() as isize, Relaxed) > 0
-        };
-        entries.truncate(entries.iter().take_while(fits).count());
-        let covered = entries.last().map_or(after, |last| last.seq);
-        (entries, covered)
     }
 
     fn forget(&self, slot: &Arc<Slot>) {
@@ -317,6 +197,10 @@ impl Ledger {
 
     fn forget_closed(&self) {
         let mut closed = self.closed.lock();
+        // Slots that were replaced hold nothing, and must not push out those that do.
+        if closed.len() > CLOSED_SLOTS_KEPT {
+            closed.retain(|(_, slot)| slot.strong_count() > 0);
+        }
         while let Some((at, slot)) = closed.front() {
             if slot.strong_count() > 0 && at.elapsed() < self.ttl && closed.len() <= CLOSED_SLOTS_KEPT {
                 break;
