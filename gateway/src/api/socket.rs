@@ -84,6 +84,7 @@ pub async fn upgrade(gateway: State, origins: Origins, mut request: Request) -> 
                         allowance,
                         pause: None,
                         read_while_full: 0,
+                        parser_is_empty: false,
                     })
                     .run(),
                 );
@@ -162,6 +163,7 @@ struct Connection {
     /// Set while the client is over its frame rate.
     pause: Option<Pin<Box<Sleep>>>,
     read_while_full: u16,
+    parser_is_empty: bool,
 }
 
 impl Connection {
@@ -214,7 +216,13 @@ impl Connection {
                 return Ok(None);
             }
             self.pause = None;
-            let Poll::Ready(message) = self.socket.poll_next_unpin(cx) else { return Ok(None) };
+            // Most turns only write, and asking the kernel's side alone is cheaper than asking the parser.
+            if self.parser_is_empty && self.socket.get_mut().stream().poll_read_ready(cx).is_pending() {
+                return Ok(None);
+            }
+            let message = self.socket.poll_next_unpin(cx);
+            self.parser_is_empty = message.is_pending();
+            let Poll::Ready(message) = message else { return Ok(None) };
             self.session.note_life();
             let frame = frame_of(message, self.gateway.settings.limits.max_frame)?;
             if let Some(ClientFrame::Ack { channel, seq }) = &frame

@@ -7,7 +7,7 @@ use std::{
     fs::File,
     path::{Path, PathBuf},
     sync::{Arc, mpsc},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Context;
@@ -55,11 +55,9 @@ impl Sqlite {
         );
         let mut connection = connect(&path).with_context(unusable)?;
         migrate(&mut connection)?;
-        let mut writer = Writer::new(connection).with_context(unusable)?;
+        let writer = Writer::new(connection).with_context(unusable)?;
         let (jobs, queue) = mpsc::channel::<Job>();
-        std::thread::Builder::new()
-            .name("sqlite".into())
-            .spawn(move || queue.iter().for_each(|job| job(&mut writer)))?;
+        std::thread::Builder::new().name("sqlite".into()).spawn(move || run_writer(writer, &queue))?;
         Ok(Self {
             path,
             jobs,
@@ -92,6 +90,18 @@ impl Sqlite {
         let (connection, answer) = tokio::task::spawn_blocking(run).await.map_err(StoreError::new)??;
         self.idle_readers.lock().push(connection);
         Ok(answer)
+    }
+}
+
+fn run_writer(mut writer: Writer, queue: &mpsc::Receiver<Job>) {
+    let mut tidied_at = Instant::now();
+    // Retention sends a job each second, so an idle writer still comes round.
+    for job in queue {
+        job(&mut writer);
+        if tidied_at.elapsed() >= Duration::from_secs(1) {
+            writer.tidy();
+            tidied_at = Instant::now();
+        }
     }
 }
 

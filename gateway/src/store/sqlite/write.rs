@@ -17,17 +17,31 @@ pub struct Writer {
     pub connection: Connection,
     /// Committed ends of recently written channels. Nobody else writes, so they stay true.
     ends: HashMap<Channel, Ends>,
+    appended_lately: bool,
 }
 
 impl Writer {
     pub fn new(connection: Connection) -> Result<Self> {
         connection.execute_batch(
-            "pragma secure_delete = on; pragma cache_size = -16384; pragma wal_autocheckpoint = 8000; pragma journal_size_limit = 67108864",
+            "pragma secure_delete = on; pragma cache_size = -8192;
+            pragma wal_autocheckpoint = 8000; pragma journal_size_limit = 67108864",
         )?;
-        Ok(Self { connection, ends: HashMap::new() })
+        Ok(Self { connection, ends: HashMap::new(), appended_lately: false })
+    }
+
+    /// A checkpoint lets the journal start again at its beginning, and syncing a file that does not
+    /// grow is about twice as fast. Once the commits have stopped, the page cache is given back.
+    pub fn tidy(&mut self) {
+        let busy = std::mem::take(&mut self.appended_lately);
+        let _ = self.connection.execute_batch(if busy {
+            "pragma wal_checkpoint(passive)"
+        } else {
+            "pragma shrink_memory"
+        });
     }
 
     pub fn append(&mut self, commit: &Commit) -> Result<Appended> {
+        self.appended_lately = true;
         let appended = self.try_append(commit);
         // A commit that failed may have reached the disk all the same.
         if appended.is_err() || self.ends.len() > REMEMBERED_CHANNELS {
