@@ -5,7 +5,7 @@ import { describe } from "node:test";
 import { jwtVerify } from "jose";
 import {
   Child, GATEWAY_BIN, JWT_SECRET, assertProblem, createDatabase, freePort, request, scenario, seqgate, sharedPostgres,
-  startGateway, startHttpServer, tempDir,
+  startGateway, startHttpServer, tempDir, token,
 } from "../support/index.js";
 
 /** Starts the binary with no arguments in `cwd`. Only the port differs from a first run. */
@@ -46,6 +46,15 @@ describe("a first run", () => {
     assert.equal((await request("POST", `${url}/events`, { token: first.apiKey, body: { channel: "a", type: "a" } })).status, 200);
   });
 
+  scenario("an empty secret counts as not given, and is never a credential", async () => {
+    const gateway = await startGateway({ apiKey: "", jwtSecret: "" });
+    const read = (credential) => gateway.get("/notifications?channel=user:42", { headers: { authorization: `Bearer ${credential}` } });
+    assertProblem(await read(""), 401, "unauthorized");
+    // HMAC pads its key with zeros, so this is the signature of an empty key.
+    assertProblem(await read(await token("42", {}, { key: "\0" })), 401, "unauthorized");
+    assert.equal((await read(readFileSync(join(gateway.dataDir, "api-key"), "utf8").trim())).status, 200);
+  });
+
   scenario("`token` beside it needs no flags", async () => {
     const cwd = tempDir();
     const { url } = await serveIn(cwd);
@@ -57,7 +66,9 @@ describe("a first run", () => {
     const args = "token --user 42 --channel news --channel team:* --publish chat --ttl 90s --jwt-secret".split(" ");
     const { stdout } = await seqgate([...args, JWT_SECRET]);
     const { sub, channels, publish, iat, exp } = (await jwtVerify(stdout.trim(), Buffer.from(JWT_SECRET))).payload;
-    assert.deepEqual([sub, channels, publish, Math.round(exp - iat)], ["42", ["news", "team:*"], ["chat"], 90]);
+    assert.deepEqual([sub, channels, publish], ["42", ["news", "team:*"], ["chat"]]);
+    // `exp` is rounded up to a whole second.
+    assert.ok(exp - iat >= 90 && exp - iat <= 91, `it lasts ${exp - iat} s`);
   });
 });
 
@@ -92,8 +103,8 @@ describe("a start that fails", () => {
   });
 
   scenario("a bad flag or value is named, with exit code 2", async () => {
-    for (const flag of ["--retentoin=1d", "--retention=soon", "--listen=nowhere", "--max-payload=big", "--api-key="]) {
-      const { code, stderr } = await seqgate(["serve", flag]);
+    for (const flag of ["--retentoin=1d", "--retention=soon", "--listen=nowhere", "--max-payload=big"]) {
+      const { code, stderr } = await seqgate(["serve", flag], { env: { SEQGATE_LISTEN: "127.0.0.1:0" } });
       assert.equal(code, 2, `${flag}: ${stderr}`);
       assert.match(stderr, new RegExp(`^error: .*${flag.split("=")[0]}`));
     }
