@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { findProgram, onBothStacks, REPO_ROOT, run, scenario, startGateway, tempDir, token } from "../support/index.js";
 import { startWebhook } from "../support/webhook.js";
@@ -46,7 +47,10 @@ async function schemathesis(gateway, credential, selection) {
     ...selection,
   ];
   const program = findProgram("schemathesis", [join(REPO_ROOT, ".tools/bin")]);
-  const { code, stdout, stderr } = await run(program, args, { cwd: tempDir("schemathesis"), timeout: 220_000 });
+  // Each generated `wait` would hold its request for up to a minute.
+  const cwd = tempDir("schemathesis");
+  writeFileSync(join(cwd, "schemathesis.toml"), '[parameters]\n"query.wait" = 0\n');
+  const { code, stdout, stderr } = await run(program, args, { cwd, timeout: 220_000 });
   assert.equal(code, 0, stdout + stderr);
   assert.match(stdout, /[1-9]\d+ generated/);
 }
