@@ -19,6 +19,7 @@ use crate::oracle::{ChannelNo, Outcome};
 
 /// Batches that may wait for one way in. Past it the pacer waits too, but keeps to its intended times.
 const QUEUE: usize = 100_000;
+const MOST_PIPELINED: usize = 500;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const HANG_UP_AFTER: Duration = Duration::from_millis(1);
 
@@ -142,9 +143,15 @@ impl Lane {
             .await;
     }
 
-    /// A single writer, so that the stream's order is known.
+    /// A single writer, so that the stream's order is known. Batches that are waiting share a round trip,
+    /// or on a busy machine the writer would fall behind for good.
     async fn send_in_order(self, mut batches: mpsc::Receiver<Batch>) {
-        while let Some(batch) = batches.recv().await {
+        while let Some(mut batch) = batches.recv().await {
+            while batch.drafts.len() < MOST_PIPELINED
+                && let Ok(next) = batches.try_recv()
+            {
+                batch.drafts.extend(next.drafts);
+            }
             batch.drafts.iter().for_each(|draft| self.run.oracle().take_turn(draft.event));
             self.send(batch, 0).await;
         }

@@ -177,8 +177,8 @@ impl Run {
         let verdict = audit::judge(self, may_expire).await?;
         let clients = fleet.len();
         self.meter().tick(self.elapsed().as_secs_f64(), self.online());
-        fleet.dismiss().await;
         self.bar.finish_and_clear();
+        fleet.dismiss().await;
         let measurements = self.meter().take();
         Ok(Report::new(workload, self, clients, verdict, measurements))
     }
