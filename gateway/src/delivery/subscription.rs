@@ -10,6 +10,7 @@ use crate::{
 const PAGE_EVENTS: u64 = 500;
 /// An ack that lags by more commits than this is recorded without its mark.
 const REMEMBERED_COMMITS: usize = 64;
+const REMEMBERED_JUMPS: usize = 64;
 
 /// What the client is told, in order.
 #[derive(Debug)]
@@ -78,8 +79,8 @@ pub struct Subscription {
     /// The last position that the client was told of.
     cursor: Position,
     acked: Position,
-    /// The seqs after the first, up to the second, were passed over by a gap or a snapshot.
-    skipped: (u64, u64),
+    /// The unacked runs that gaps and snapshots passed over: the seqs after the first, up to the second.
+    skipped: Vec<(u64, u64)>,
     /// The last sent event of each recent commit that is not wholly acked.
     commits: VecDeque<Position>,
     last_deadline: u64,
@@ -95,7 +96,7 @@ impl Subscription {
             window: window.unwrap_or(u64::MAX),
             cursor: Position::START,
             acked: Position::START,
-            skipped: (0, 0),
+            skipped: Vec::new(),
             commits: VecDeque::new(),
             last_deadline: 0,
             oldest_unacked: None,
@@ -125,7 +126,7 @@ impl Subscription {
     }
 
     pub fn progress(&self) -> Progress {
-        Progress { acked: self.acked, base: self.acked.seq.max(self.skipped.1), sent: self.cursor.seq }
+        Progress { acked: self.acked, base: self.base(), sent: self.cursor.seq }
     }
 
     pub fn question(&self) -> Question {
@@ -207,8 +208,9 @@ impl Subscription {
         if !self.is_open() || seq <= self.acked.seq {
             return None;
         }
-        let (base, in_flight) = (self.progress().base, self.in_flight());
+        let (base, in_flight) = (self.base(), self.in_flight());
         self.acked = self.position_at(seq);
+        self.skipped.retain(|&(_, through)| through > seq);
         self.commits.retain(|last| last.seq > seq);
         if self.commits.is_empty() {
             self.commits.shrink_to(4);
@@ -229,13 +231,20 @@ impl Subscription {
     }
 
     fn in_flight(&self) -> u64 {
-        let (before, after) = self.skipped;
-        before.saturating_sub(self.acked.seq) + (self.cursor.seq - self.acked.seq.max(after))
+        let skipped: u64 =
+            self.skipped.iter().map(|&(after, through)| through - after.max(self.acked.seq)).sum();
+        self.cursor.seq - self.acked.seq - skipped
     }
 
-    /// After a second jump with no ack between, `skipped.0` keeps the count in flight right.
+    fn base(&self) -> u64 {
+        self.skipped.last().map_or(self.acked.seq, |&(_, through)| through)
+    }
+
     fn skip_to(&mut self, position: Position) {
-        self.skipped = (self.acked.seq + self.in_flight(), position.seq);
+        // For a client that never acks, the list stops growing and its last run does instead.
+        let full = self.skipped.len() == REMEMBERED_JUMPS;
+        let joined = self.skipped.pop_if(|(_, through)| full || *through == self.cursor.seq);
+        self.skipped.push((joined.map_or(self.cursor.seq, |(after, _)| after), position.seq));
         self.cursor = position;
         self.commits.clear();
     }
@@ -247,7 +256,7 @@ impl Subscription {
             return self.cursor;
         }
         let place = self.commits.partition_point(|last| last.seq < seq);
-        let certain = seq > self.skipped.1 && (place > 0 || self.commits.len() < REMEMBERED_COMMITS);
+        let certain = seq > self.base() && (place > 0 || self.commits.len() < REMEMBERED_COMMITS);
         Position { seq, mark: self.commits.get(place).filter(|_| certain).and_then(|last| last.mark) }
     }
 }
