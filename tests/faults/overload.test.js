@@ -57,10 +57,16 @@ scenario("publishes that pile up behind a slow database are refused, and only th
 onBothStacks("overload", (stack) => {
   scenario("bodies still being read count towards --max-pending, and give it back when their senders hang up", async () => {
     const gateway = await stack.start({ maxPending: "1MiB", maxRequest: "512KiB" });
-    const uploads = await Promise.all(range(1, 5).map(() => beginPublish(gateway, { "content-length": 200_000 })));
-    for (const upload of uploads) upload.write(" ".repeat(199_999));
+    const unfinished = async () => {
+      const upload = await beginPublish(gateway, { "content-length": 200_000 });
+      upload.write(" ".repeat(199_999));
+      return upload;
+    };
+    const uploads = await Promise.all(range(1, 5).map(unfinished));
     const refusal = await until(async () => {
       const answer = await gateway.post("/events", large("probe"));
+      // A probe that overtakes an upload gets that upload refused instead, so its place is filled again.
+      if (answer.status === 200) uploads.push(await unfinished());
       return answer.status !== 200 && answer;
     });
     assertTryLater(refusal, 429, "rate_limited", /--max-pending/);

@@ -70,12 +70,16 @@ scenario("a leader that the browser freezes hands over, and catches up when it t
   const { device, tabs, channel, allList } = await openTabs(gateway, 2);
   const control = await device.newCDPSession(tabs[0]);
   // Chromium freezes only a hidden page, and Playwright keeps every page visible.
-  await tabs[0].evaluate(() => document.dispatchEvent(new Event("freeze")));
+  // As in a real freeze, the event's promises settle and then no task runs.
   await control.send("Debugger.enable");
-  await control.send("Debugger.pause");
+  const paused = new Promise((resolve) => control.once("Debugger.paused", resolve));
+  const freeze = `document.dispatchEvent(new Event("freeze")); for (let turn = 0; turn < 50; turn++) await turn; debugger;`;
+  const thawed = control.send("Runtime.evaluate", { expression: `(async () => { ${freeze} })()`, awaitPromise: true });
+  await paused;
   await gateway.fill(channel, 40);
   await allList([tabs[1]], 40);
-  await control.send("Debugger.disable");
+  await control.send("Debugger.resume");
+  await thawed;
   await allList(tabs, 40);
 });
 
