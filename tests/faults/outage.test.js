@@ -1,5 +1,8 @@
 import assert from "node:assert/strict";
+import { once } from "node:events";
+import { createServer } from "node:net";
 import {
+  onCleanup,
   publishPatiently,
   range,
   scenario,
@@ -45,6 +48,26 @@ scenario("while Postgres is down publishers get 503, sockets stay open, and all 
   for (const socket of [connected, newcomer]) await assertStory(socket, ["1:before", "2:streamed", "3:after", "4:outboxed"]);
   await until(async () => (await status(gateway, "/readyz")) === 200 && (await alerts(gateway)).length === 0);
   assert.deepEqual(await gateway.deadLetters(), []);
+});
+
+scenario("callers' retries do not become a flood of connections to a Postgres that is recovering", async () => {
+  const postgres = await startPostgres();
+  const gateway = await startGateway({ databaseUrl: (await postgres.createDatabase()).url });
+  await postgres.stop();
+  let attempts = 0;
+  const doorman = createServer((socket) => {
+    attempts++;
+    socket.destroy();
+  });
+  onCleanup(() => doorman.close());
+  const began = Date.now();
+  await once(doorman.listen(postgres.port, "127.0.0.1"), "listening");
+
+  for (const n of range(1, 200)) assertTryLater(await gateway.post("/events", named("news", `try-${n}`)), 503, "unavailable");
+  await until(() => attempts > 0);
+  // One in each 250 ms, after at most one from each pooled connection.
+  const allowed = 15 + (Date.now() - began) / 250;
+  assert.ok(attempts <= allowed, `${attempts} attempts, where ${allowed} are allowed`);
 });
 
 scenario("a crash of Postgres under load loses no confirmed event and resets nobody", async () => {

@@ -3,7 +3,11 @@
 //! sqlx's own pool pings a connection each time it comes back. That is a second round trip for
 //! every commit, and on a link that has gone silent it holds the connection's place for ever.
 
-use std::{str::FromStr, time::Duration};
+use std::{
+    str::FromStr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
 use parking_lot::Mutex;
@@ -18,6 +22,10 @@ use crate::store::{Result, StoreError};
 
 /// Longer than the `lock_timeout` of our connections, so that Postgres gives up first when it can.
 const TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Each attempt costs Postgres a process. Without a pause, the retries of all clients and publishers
+/// would take the CPU that it needs to recover.
+const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
@@ -34,6 +42,8 @@ impl From<sqlx::Error> for StoreError {
 pub struct Target {
     options: PgConnectOptions,
     flag: &'static str,
+    /// The last attempt to connect, if it failed. All pools share it.
+    failure: Arc<Mutex<Option<(Instant, StoreError)>>>,
 }
 
 impl Target {
@@ -45,7 +55,7 @@ impl Target {
         let name = options.get_application_name().unwrap_or("seqgate").to_owned();
         // PgBouncer refuses `extra_float_digits` as a start-up parameter.
         let options = options.application_name(&name).extra_float_digits(None).disable_statement_logging();
-        Ok(Self { options, flag })
+        Ok(Self { options, flag, failure: Arc::default() })
     }
 
     async fn connect(&self) -> Result<PgConnection> {
@@ -61,6 +71,19 @@ impl Target {
         // Postgres goes on with a statement that we have given up on, and they would pile up.
         connection.execute("set lock_timeout = '2500ms'; set statement_timeout = '10s'").await?;
         Ok(connection)
+    }
+
+    /// While connecting fails, one caller in each pause tries, and the others get its predecessor's error.
+    async fn reconnect(&self) -> Result<PgConnection> {
+        if let Some((tried_at, error)) = &mut *self.failure.lock() {
+            if tried_at.elapsed() < RECONNECT_PAUSE {
+                return Err(error.clone());
+            }
+            *tried_at = Instant::now();
+        }
+        let outcome = self.connect().await;
+        *self.failure.lock() = outcome.as_ref().err().map(|error| (Instant::now(), error.clone()));
+        outcome
     }
 
     /// Connects at start-up, with an error that says what to do.
@@ -111,7 +134,7 @@ impl Pool {
                     outcome => return Ok(outcome?),
                 }
             }
-            Ok(self.run(Box::pin(self.target.connect()).await?, query()).await?)
+            Ok(self.run(Box::pin(self.target.reconnect()).await?, query()).await?)
         })
         .await;
         if outcome.is_err() {
