@@ -67,7 +67,7 @@ import { parseExactly } from "./format.js";
 const TIMEOUT_MS = 10_000;
 
 /** A request that failed. `status` is 0 when there was no answer. */
-export class RequestError extends Error {
+class RequestError extends Error {
   /** @param {number} status @param {string} message */
   constructor(status, message) {
     super(message);

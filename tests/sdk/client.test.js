@@ -94,6 +94,7 @@ scenario("two subscriptions to a channel keep their own places, and the slower s
 for (const [name, position] of [
   ["past the head", { lastSeq: 9 }],
   ["of another history", { lastSeq: 2, lastMark: "AAAAAAAA" }],
+  ["of another history, at the very seq where delivery starts,", { lastSeq: 1, lastMark: "AAAAAAAA" }],
 ]) {
   scenario(`a position ${name} is reset even when another subscription decides where delivery starts`, async () => {
     const { client } = await setUp(3);
@@ -102,6 +103,33 @@ for (const [name, position] of [
     await sound.shows([2, 3]);
   });
 }
+
+scenario("the reset of one subscription's position repeats nothing for another whose position is sound", async () => {
+  const { gateway, channel, client } = await setUp(3);
+  const sound = follow(client, { lastSeq: 0 });
+  await sound.shows([1, 2, 3]);
+  await follow(client, { lastSeq: 1, lastMark: "AAAAAAAA" }).shows(["reset", 1, 2, 3]);
+  await gateway.fill(channel, 1);
+  await sound.shows([1, 2, 3, 4]);
+});
+
+// The gateway would clamp such an ack and, as the client does not repeat it, never open the window again.
+scenario("unsubscribing in onSubscribed acks nothing that the new delivery has yet to send", async () => {
+  const { client, tap } = await setUp(6);
+  let leaving = false;
+  const onSubscribed = () => leaving && slow.subscription.unsubscribe();
+  const slow = follow(client, { lastSeq: 0, onSubscribed }, ({ seq }) => seq === 3 && gate().opened);
+  const fast = follow(client, { lastSeq: 0 });
+  await Promise.all([slow.shows([1, 2]), fast.shows(range(1, 6))]);
+  await until(() => tap.sentOf("ack").at(-1)?.seq === 2);
+
+  const before = tap.sentOf("ack").length;
+  leaving = true;
+  tap.incoming = (frame) => (frame.seq ? [] : [frame]);
+  client.reconnect();
+  await fast.started(2);
+  assert.deepEqual(tap.sentOf("ack").slice(before).map(({ seq }) => seq), [2]);
+});
 
 scenario("the saved position has the documented form, and fields from a later version do no harm", async () => {
   const storage = mapStorage();

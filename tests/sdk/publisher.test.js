@@ -71,6 +71,16 @@ scenario("a refusal is not retried and names its cause, and retries have an end"
   await assert.rejects(malformed, ({ message }) => /token must/.test(message) && !message.includes("secret"));
 });
 
+scenario("a token function that fails, hangs or gives nothing is asked again, and named when the retries end", async () => {
+  const [gateway, channel] = [await common(), unique()];
+  const answers = [() => Promise.reject(new Error("vault is sealed")), () => API_KEY];
+  assert.equal((await publisherOf(gateway, { token: () => answers.shift()() }).publish({ channel, type: "t" })).seq, 1);
+  for (const source of [() => undefined, () => new Promise(() => {})]) {
+    const publisher = publisherOf(gateway, { token: source, retries: 1, timeout: 50 });
+    await assert.rejects(publisher.publish({ channel, type: "t" }), { code: "token_failed" });
+  }
+});
+
 scenario("the same content under a content id is a duplicate", async () => {
   const [gateway, channel] = [await common(), unique()];
   const send = async (payload) => publisherOf(gateway).publish({ channel, type: "t", payload, id: await contentId(channel, "t", payload) });

@@ -3,6 +3,7 @@
 import { useCallback, useEffect, useMemo, useRef, useState, useSyncExternalStore } from "react";
 import type { Client, ConnectionState, Hint, SeqgateEvent, SubscribeOptions } from "./core/api.js";
 import { type Inbox, type InboxActions, type InboxOptions, type InboxState, createInbox } from "./inbox/index.js";
+import { WAITING } from "./inbox/ledger.js";
 
 export function useConnectionState<Events>(client: Client<Events> | undefined): ConnectionState {
   const listen = useCallback((changed: () => void) => client?.on("state", changed) ?? (() => undefined), [client]);
@@ -46,8 +47,6 @@ export function useSubscription<Events>(
     return client.subscribe(wanted, (event: SeqgateEvent<Events>) => latest.current.handler(event)).unsubscribe;
   }, [client, channel, saveAs, window, hints, given.join()]);
 }
-
-const WAITING = { items: [], unread: 0, hasMore: false, loading: true, error: undefined };
 
 export function useInbox<Events>(
   client: Client<Events> | undefined,

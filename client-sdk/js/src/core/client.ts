@@ -2,12 +2,12 @@
 
 import type { Client, ClientEvents, ConnectOptions, ConnectionState, SubscribeOptions, Subscription } from "./api.js";
 import { createConnection } from "./connection.js";
-import { type SeqgateError, demand } from "./error.js";
+import { type SeqgateError, demand, notify } from "./error.js";
 import { type Feed, createFeed, earliest } from "./feed.js";
 import { isEvent } from "./frames.js";
 import { query } from "./http.js";
 import { createPositions, defaultClientId, positionKey } from "./positions.js";
-import { type Handler, type Reader, createReader, notify } from "./reader.js";
+import { type Handler, type Reader, createReader } from "./reader.js";
 import { createSession } from "./session.js";
 import type { Page } from "./transports/poll.js";
 import type { Link, Transport } from "./transports/transport.js";

@@ -29,3 +29,12 @@ export const networkFailure = (cause: unknown) =>
 export function demand(holds: unknown, message: string): asserts holds {
   if (!holds) throw new SeqgateError("invalid_request", message, false);
 }
+
+/** Calls one of the app's listeners, whose failure must not break the caller. */
+export function notify(listener: () => void) {
+  try {
+    listener();
+  } catch (error) {
+    console.error(error);
+  }
+}

@@ -35,7 +35,7 @@ export function createFeed(channel: string, owner: Owner) {
   let phase: "idle" | "asking" | "live" = "idle";
   /** The readers changed while the answer was awaited. */
   let outdated = false;
-  let asked: number | undefined;
+  let asked: Position | undefined;
   let acked = 0;
   let since = Infinity;
   let failures = 0;
@@ -50,15 +50,14 @@ export function createFeed(channel: string, owner: Owner) {
       if (phase === "live") link?.send({ type: "unsubscribe", channel });
       return owner.finished();
     }
-    const from = earliest(readers);
     const all = [...readers].map(({ options }) => options);
-    asked = from?.seq;
+    asked = earliest(readers);
     phase = link ? "asking" : "idle";
     link?.send({
       type: "subscribe",
       channel,
-      lastSeq: asked,
-      lastMark: from?.mark,
+      lastSeq: asked?.seq,
+      lastMark: asked?.mark,
       window: Math.min(...all.map(({ window = DEFAULT_WINDOW }) => window)),
       hints: all.every(({ hints }) => hints),
       snapshot: all.every(({ onSnapshot }) => onSnapshot),
@@ -73,7 +72,6 @@ export function createFeed(channel: string, owner: Owner) {
   };
 
   return {
-    readers,
     ack,
     subscribe,
 
@@ -114,6 +112,8 @@ export function createFeed(channel: string, owner: Owner) {
         if (outdated) return subscribe();
         failures = acked = 0;
         since = Math.min(since, frame.since);
+        // All of them first: `onSubscribed` may unsubscribe, which acks what the others have cleared.
+        for (const reader of readers) reader.cleared = frame.since;
         for (const reader of [...readers]) reader.begin(frame, asked);
         // This repeats the last ack, which the earlier link may have lost.
         ack();

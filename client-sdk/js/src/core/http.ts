@@ -2,6 +2,9 @@
 
 import { SeqgateError, demand } from "./error.js";
 
+/** How long an answer may take that involves a database or the app's own server. */
+export const ANSWER_MS = 20_000;
+
 export interface Call {
   method?: string;
   body?: string | undefined;

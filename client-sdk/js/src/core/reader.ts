@@ -7,7 +7,7 @@
 
 import type { Backoff, Position, SeqgateEvent, SubscribeOptions } from "./api.js";
 import { backoffDelay, pause } from "./backoff.js";
-import { SeqgateError, failure } from "./error.js";
+import { SeqgateError, failure, notify } from "./error.js";
 import { type Frame, type SubscribedFrame, isEvent, reach } from "./frames.js";
 
 export interface Surroundings {
@@ -32,7 +32,7 @@ export interface Reader {
   /** Settles when the callback that is running has finished and its position is saved. */
   working: Promise<void> | undefined;
   /** Delivery starts, having been asked for from `asked`. */
-  begin(frame: SubscribedFrame, asked: number | undefined): void;
+  begin(frame: SubscribedFrame, asked: Position | undefined): void;
   accept(frame: Frame): void;
   report(error: SeqgateError): void;
   stop(): void;
@@ -44,7 +44,7 @@ export function createReader(channel: string, options: SubscribeOptions, handler
   const stop = new AbortController();
   let queue: Frame[] = [];
   /** Where the gateway started this delivery. It has checked that position and no other. */
-  let checked: number | undefined;
+  let checked: Position | undefined;
 
   /** Runs a callback until it succeeds. False if the reader was stopped first. */
   const persist = async (work: () => unknown, seq?: number) => {
@@ -77,6 +77,7 @@ export function createReader(channel: string, options: SubscribeOptions, handler
   /** Deals with one frame. True if delivery has to start again. */
   const step = async (frame: Frame, at: Position): Promise<boolean> => {
     let lost: boolean | undefined;
+    const ask = () => persist(async () => (lost = await around.isLost(at)));
     if (isEvent(frame)) {
       if (frame.seq > at.seq + 1) return true;
       if (frame.seq > at.seq) {
@@ -94,13 +95,15 @@ export function createReader(channel: string, options: SubscribeOptions, handler
       const mark = frame.mark ?? undefined;
       await advance({ seq: asOf, mark }, () => options.onSnapshot?.({ channel, asOf, mark, payload }));
     } else if (frame.type === "$reset" && at.seq > 0) {
-      await reset();
-    } else if (frame.type === "$subscribed" && at.seq > frame.head && at.seq !== checked) {
+      // The reset may concern another reader's position alone.
+      if (at.mark && at !== checked) await ask();
+      else lost = true;
+    } else if (frame.type === "$subscribed" && (at.seq === checked?.seq ? at.mark !== checked.mark : at.seq > frame.head)) {
       // A node's head may lag, so being past it is only a reason to ask.
-      await persist(async () => (lost = await around.isLost(at)));
+      await ask();
     }
     if (lost) await reset();
-    return !!lost;
+    return !!lost && frame.type !== "$reset";
   };
 
   const work = async () => {
@@ -129,13 +132,12 @@ export function createReader(channel: string, options: SubscribeOptions, handler
       const { since, head } = frame;
       const mark = frame.sinceMark ?? undefined;
       // Without a position it takes new events only, even if another reader has the channel rewound.
-      reader.position ??= asked === undefined || since === head ? { seq: since, mark } : { seq: head };
+      reader.position ??= !asked || since === head ? { seq: since, mark } : { seq: head };
       if (reader.position.seq === since) reader.position.mark ??= mark;
       void around.save();
 
       queue = [];
       checked = asked;
-      reader.cleared = since;
       reader.accept(frame);
       const start = { ...reader.position, channel, head };
       if (!stop.signal.aborted) notify(() => options.onSubscribed?.(start));
@@ -158,13 +160,4 @@ export function createReader(channel: string, options: SubscribeOptions, handler
     stop: () => stop.abort(),
   };
   return reader;
-}
-
-/** Calls one of the app's listeners, whose failure must not break the caller. */
-export function notify(listener: () => void) {
-  try {
-    listener();
-  } catch (error) {
-    console.error(error);
-  }
 }

@@ -1,11 +1,9 @@
 /** Who the client is: its current token, the user that the token names, and requests made with it. */
 
 import type { ConnectOptions } from "./api.js";
-import { demand, failure, networkFailure } from "./error.js";
-import { type Call, baseUrl, call, within } from "./http.js";
-
-/** How long an answer may take that involves a database or the app's own server. */
-export const ANSWER_MS = 20_000;
+import { demand, networkFailure } from "./error.js";
+import { ANSWER_MS, type Call, baseUrl, call, within } from "./http.js";
+import { askForToken, claimsOf } from "./token.js";
 
 export interface Session {
   readonly options: ConnectOptions;
@@ -20,18 +18,6 @@ export interface Session {
   call(path: string, init: Call): Promise<Response>;
   parse<T>(text: string): T;
   request<T>(path: string, body?: unknown): Promise<T>;
-}
-
-/** Reads a JWT without checking it, which is the gateway's job. An API key has no claims. */
-function claimsOf(token: string): { sub?: string; exp?: number } {
-  try {
-    const bytes = atob((token.split(".")[1] ?? "").replace(/-/g, "+").replace(/_/g, "/"));
-    const text = decodeURIComponent(bytes.replace(/[%\x80-\xff]/g, (byte) => "%" + byte.charCodeAt(0).toString(16)));
-    // An integer `sub` is quoted first, or two large ones could round to the same user.
-    return { ...(JSON.parse(text.replace(/("sub"\s*:\s*)(-?\d+)/g, '$1"$2"')) as object) };
-  } catch {
-    return {};
-  }
 }
 
 export function createSession(options: ConnectOptions, clientId: string, userChanged: (first: boolean) => void) {
@@ -50,13 +36,7 @@ export function createSession(options: ConnectOptions, clientId: string, userCha
 
     async renew() {
       const turn = ++asked;
-      const token = await within(ANSWER_MS, async () => {
-        const given = typeof source === "function" ? await source() : source;
-        demand(given && typeof given === "string", "token must be a string");
-        return given.trim();
-      }).catch((cause: unknown) => {
-        throw failure("token_failed", "the app gave no token", cause);
-      });
+      const token = await askForToken(source, ANSWER_MS);
       // A slow answer must not bring back the user from before a sign-in.
       if (turn < answered) return;
       answered = turn;

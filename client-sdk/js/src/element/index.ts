@@ -1,6 +1,7 @@
 /** Importing this defines `<seqgate-inbox>`: a bell with a badge, which opens the list. */
 
 import { type Inbox, type InboxItem, type InboxState, createInbox } from "../inbox/index.js";
+import { WAITING } from "../inbox/ledger.js";
 import { type Client, type SeqgateError, type TokenSource, connect } from "../index.js";
 import { type View, createView } from "./view.js";
 import { type ItemText, LABELS, type Labels, describe } from "./wording.js";
@@ -9,8 +10,6 @@ export type { ItemText, Labels };
 
 /** A client, whatever its event types. */
 type AnyClient = Omit<Client, "subscribe">;
-
-const WAITING: InboxState = { items: [], unread: 0, hasMore: false, loading: true, error: undefined };
 
 /** Lets a server that renders pages import this module. */
 const Base = globalThis.HTMLElement ?? (Object as unknown as typeof HTMLElement);
@@ -24,7 +23,7 @@ export class SeqgateInbox extends Base {
   #labels = LABELS;
   #inbox: Inbox | undefined;
   #ownClient: Client | undefined;
-  #state = WAITING;
+  #state: InboxState = WAITING;
   #restartQueued = false;
   #view: View = createView(this, {
     select: (item) => {

@@ -5,91 +5,24 @@
 
 import type { Client, Payloads, ReadChange, SeqgateEvent, Subscription } from "../core/api.js";
 import { backoffDelay } from "../core/backoff.js";
-import { type SeqgateError, demand } from "../core/error.js";
-import { query } from "../core/http.js";
-import { notify } from "../core/reader.js";
-import { type Count, EMPTY, type InboxItem, type Ledger, unreadOf, withEvent, withRead } from "./ledger.js";
+import { type SeqgateError, demand, notify } from "../core/error.js";
+import type { Inbox, InboxOptions, InboxState } from "./api.js";
+import { fetchCount, fetchLedger, fetchPage } from "./fetch.js";
+import { type Count, EMPTY, KEPT_ITEMS, type Ledger, WAITING, unreadOf, withEvent, withRead } from "./ledger.js";
 
-export type { InboxItem };
+export type * from "./api.js";
 
-/** Live events push the oldest items out past this many, so a page that stays open stays small. */
-const KEPT_ITEMS = 200;
-const MAX_PAGE = 1000;
 /** Polling carries no `$read`, so there the count is compared often. Elsewhere it catches retention. */
 const CHECK_MS = 3000;
 const CHECKS_SKIPPED_WHEN_LIVE = 20;
 
-export interface InboxOptions {
-  /** The default is the token's own channel. */
-  channel?: string | undefined;
-  /** Items in the first page and in each `loadMore()`. The default is 20. */
-  pageSize?: number | undefined;
-}
-
-export interface InboxState<Events = Payloads> {
-  /** Newest first. */
-  readonly items: readonly InboxItem<Events>[];
-  /** Counts the whole channel, not only the items that are loaded. */
-  readonly unread: number;
-  readonly hasMore: boolean;
-  /** The first page, or one more, is on its way. */
-  readonly loading: boolean;
-  /** The last failure, until something succeeds. */
-  readonly error: SeqgateError | undefined;
-}
-
-/** An action never rejects: it resolves to whether it worked, and a failure shows in `error`. */
-export interface InboxActions {
-  markRead(seqs: number[]): Promise<boolean>;
-  markUnread(seqs: number[]): Promise<boolean>;
-  /** Marks everything up to the newest item, so an event that has not been shown stays unread. */
-  markAllRead(): Promise<boolean>;
-  loadMore(): Promise<boolean>;
-}
-
-export interface Inbox<Events = Payloads> extends InboxActions {
-  /** The same object until something changes. */
-  getState(): InboxState<Events>;
-  /** Calls `listener` after each change, and returns a function that removes it. */
-  subscribe(listener: (state: InboxState<Events>) => void): () => void;
-  close(): void;
-}
-
-interface Page {
-  channel: string;
-  head: number;
-  notifications: InboxItem[];
-  hasMore: boolean;
-  nextBefore?: number;
-}
-
 type News = (ledger: Ledger) => Ledger;
-
-/**
- * Reads `size` items, and more if it takes them to get back to `oldest`, so that no item leaves the
- * screen. The count is read first, so that the items are at least as new as its version.
- */
-async function fetchLedger(client: Pick<Client, "request">, channel: string | undefined, size: number, oldest = Infinity) {
-  const count = await client.request<Count>("/notifications/count" + query({ channel }));
-  const wanted = (newest: number) => Math.max(size, Math.min(KEPT_ITEMS, newest - oldest + 1));
-  const items: InboxItem[] = [];
-  let page: Page | undefined;
-  let newest = count.head;
-  do {
-    const limit = Math.min(MAX_PAGE, wanted(newest) - items.length);
-    page = await client.request<Page>("/notifications" + query({ channel, order: "desc", limit, before: page?.nextBefore }));
-    items.push(...page.notifications);
-    newest = items[0]?.seq ?? page.head;
-  } while (page.hasMore && items.length < wanted(newest));
-  const ledger: Ledger = { items, hasMore: page.hasMore, count, newest };
-  return { ledger, channel: page.channel };
-}
 
 export function createInbox<Events = Payloads>(client: Client<Events>, options: InboxOptions = {}): Inbox<Events> {
   const { pageSize = 20 } = options;
   demand(Number.isSafeInteger(pageSize) && pageSize > 0, "pageSize must be a whole number, 1 or more");
   const listeners = new Set<(state: InboxState<Events>) => void>();
-  let state: InboxState<Events> = { items: [], unread: 0, hasMore: false, loading: true, error: undefined };
+  let state: InboxState<Events> = WAITING;
   let ledger = EMPTY;
   let channel = options.channel;
   let size = pageSize;
@@ -223,7 +156,7 @@ export function createInbox<Events = Payloads>(client: Client<Events>, options: 
     if (client.state === "closed") return close();
     if (!subscription || client.state !== "connected") return;
     if (client.transport !== "poll" && ++checks % CHECKS_SKIPPED_WHEN_LIVE !== 0) return;
-    const count = await client.request<Count>("/notifications/count" + query({ channel })).catch(() => undefined);
+    const count = await fetchCount(client, channel).catch(() => undefined);
     if (!count) return;
     if (count.version !== ledger.count.version || unreadOf({ ...ledger, count }) !== state.unread) void reload();
   };
@@ -262,8 +195,7 @@ export function createInbox<Events = Payloads>(client: Client<Events>, options: 
       publish({ loading: true });
       return load(async () => {
         const known = ledger;
-        const fields = { channel, order: "desc", limit: Math.min(MAX_PAGE, pageSize), before: known.items.at(-1)?.seq };
-        const page = await client.request<Page>("/notifications" + query(fields));
+        const page = await fetchPage(client, channel, pageSize, known.items.at(-1)?.seq);
         const items = [...known.items, ...page.notifications];
         size = Math.max(size, items.length);
         return { ...known, items, hasMore: page.hasMore };

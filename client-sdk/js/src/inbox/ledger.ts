@@ -1,8 +1,10 @@
 /** What an inbox knows, and how each piece of news changes it. News may repeat or come out of order. */
 
-import type { Payloads, ReadChange, SeqgateEvent } from "../core/api.js";
+import type { ReadChange, SeqgateEvent } from "../core/api.js";
+import type { InboxItem } from "./api.js";
 
-export type InboxItem<Events = Payloads> = SeqgateEvent<Events> & { readAt: string | null };
+/** Live events push the oldest items out past this many, so a page that stays open stays small. */
+export const KEPT_ITEMS = 200;
 
 /** The gateway's count of unread events up to `head`. `version` rises with each change of read state. */
 export interface Count {
@@ -22,10 +24,13 @@ export interface Ledger {
 
 export const EMPTY: Ledger = { items: [], hasMore: false, count: { unread: 0, head: 0, version: -1 }, newest: 0 };
 
+/** What is shown before the first page has come. */
+export const WAITING = { items: [], unread: 0, hasMore: false, loading: true, error: undefined } as const;
+
 /** Seqs have no holes, and reading an event brings a newer count, so all past the count's head are unread. */
 export const unreadOf = ({ count, newest }: Ledger) => count.unread + Math.max(0, newest - count.head);
 
-export function withCount(ledger: Ledger, { unread, head, version }: Count): Ledger {
+function withCount(ledger: Ledger, { unread, head, version }: Count): Ledger {
   const known = ledger.count;
   const older = version < known.version || (version === known.version && head < known.head);
   return older ? ledger : { ...ledger, count: { unread, head, version } };

@@ -4,6 +4,7 @@ import type { Backoff, Payloads, TokenSource } from "../core/api.js";
 import { backoffDelay, pause } from "../core/backoff.js";
 import { SeqgateError, demand, networkFailure } from "../core/error.js";
 import { baseUrl, call, query, within } from "../core/http.js";
+import { askForToken } from "../core/token.js";
 import { randomId } from "./ids.js";
 
 export { SeqgateError };
@@ -17,7 +18,7 @@ export interface PublisherOptions {
   retries?: number;
   /** The default is 200 to 10,000 ms. `Retry-After` is added to it. */
   backoff?: Backoff;
-  /** Milliseconds for each attempt. The default is 30,000. */
+  /** Milliseconds for each attempt's token, and again for its answer. The default is 30,000. */
   timeout?: number;
   fetch?: typeof fetch;
 }
@@ -78,10 +79,10 @@ function retrying(options: PublisherOptions): Request {
 
   return async <Answer>(method: string, path: string, body?: string) => {
     for (let attempt = 0; ; attempt++) {
-      const bearer = typeof token === "function" ? await token() : token;
       try {
+        const bearer = await askForToken(token, timeout);
         return await within(timeout, async (signal) => {
-          const response = await call(options.fetch, url + path, bearer.trim(), { method, body, signal });
+          const response = await call(options.fetch, url + path, bearer, { method, body, signal });
           return (await response.json()) as Answer;
         });
       } catch (cause) {

@@ -3,8 +3,7 @@
 import type { TransportName } from "../api.js";
 import { networkFailure } from "../error.js";
 import { type AckFrame, type Frame, type SubscribeFrame, frameOf, isEvent } from "../frames.js";
-import { within } from "../http.js";
-import { ANSWER_MS } from "../session.js";
+import { ANSWER_MS, within } from "../http.js";
 import type { Line, Link } from "./transport.js";
 
 /** Browsers allow six HTTP/1.1 connections to a host; acks and other channels need the rest. */

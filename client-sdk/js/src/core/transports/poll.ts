@@ -2,8 +2,7 @@
 
 import type { Gap, SeqgateEvent, Snapshot } from "../api.js";
 import { pause } from "../backoff.js";
-import { query } from "../http.js";
-import { ANSWER_MS } from "../session.js";
+import { ANSWER_MS, query } from "../http.js";
 import { type Stream, httpLink, probeChannel } from "./http-link.js";
 import type { Transport } from "./transport.js";
 

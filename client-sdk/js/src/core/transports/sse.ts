@@ -2,8 +2,7 @@
 
 import { SeqgateError } from "../error.js";
 import { type Frame, errorOf, isEvent } from "../frames.js";
-import { query } from "../http.js";
-import { ANSWER_MS } from "../session.js";
+import { ANSWER_MS, query } from "../http.js";
 import { type Stream, httpLink, probeChannel } from "./http-link.js";
 import { shortPoll } from "./poll.js";
 import { type Line, type Transport, silenceLimit } from "./transport.js";
