@@ -1,14 +1,14 @@
 import assert from "node:assert/strict";
-import { range, scenario, shared, startGateway, unique, until } from "../support/index.js";
+import { range, scenario, shared, startGateway, token, unique, until } from "../support/index.js";
 import { receipt, receiptBecomes, startWebhook } from "../support/webhook.js";
 import { clientHas, entriesOf, listingPage, newDevice, openTab, pageLists, startSite } from "./pages.js";
 
 const common = shared(async () => startGateway((await startWebhook()).flags));
 
 /** The first tab leads. */
-async function openTabs(gateway, count, prepare) {
+async function openTabs(gateway, count, { prepare, ...options } = {}) {
   const user = unique("u");
-  const [site, device] = [await startSite(user, listingPage(gateway.url, { shared: true })), await newDevice()];
+  const [site, device] = [await startSite(user, listingPage(gateway.url, { shared: true, ...options })), await newDevice()];
   await prepare?.(device);
   const tabs = [];
   while (tabs.length < count) {
@@ -24,6 +24,18 @@ const openSockets = (tabs) => tabs.map(({ sockets }) => sockets.filter((socket) 
 /** Makes a tab's handler wait at `seq` until `window.release()`. */
 const stallAt = (page, at) =>
   page.evaluate((seq) => (window.before = (event) => event.seq === seq && new Promise((go) => (window.release = go))), at);
+
+/** Stops a page in the debugger after running `first`, and gives the function that resumes it. */
+async function pause(page, first = "") {
+  const control = await page.context().newCDPSession(page);
+  await control.send("Debugger.enable");
+  const paused = new Promise((resolve) => control.once("Debugger.paused", resolve));
+  const ended = control.send("Runtime.evaluate", { expression: `(async () => { ${first} debugger; })()`, awaitPromise: true });
+  // If the test fails first, the page closes while it is paused.
+  ended.catch(() => {});
+  await paused;
+  return () => control.send("Debugger.resume").then(() => ended);
+}
 
 scenario("three tabs share one socket, and end with 1…N when the leader closes and the gateway is killed", async () => {
   const gateway = await startGateway();
@@ -67,20 +79,66 @@ scenario("an event is acked only once a tab has handled it, and a stuck tab hold
 
 scenario("a leader that the browser freezes hands over, and catches up when it thaws", async () => {
   const gateway = await common();
-  const { device, tabs, channel, allList } = await openTabs(gateway, 2);
-  const control = await device.newCDPSession(tabs[0]);
+  const { tabs, channel, allList } = await openTabs(gateway, 2);
   // Chromium freezes only a hidden page, and Playwright keeps every page visible.
   // As in a real freeze, the event's promises settle and then no task runs.
-  await control.send("Debugger.enable");
-  const paused = new Promise((resolve) => control.once("Debugger.paused", resolve));
-  const freeze = `document.dispatchEvent(new Event("freeze")); for (let turn = 0; turn < 50; turn++) await turn; debugger;`;
-  const thawed = control.send("Runtime.evaluate", { expression: `(async () => { ${freeze} })()`, awaitPromise: true });
-  await paused;
+  const thaw = await pause(tabs[0], `document.dispatchEvent(new Event("freeze")); for (let turn = 0; turn < 50; turn++) await turn;`);
   await gateway.fill(channel, 40);
   await allList([tabs[1]], 40);
-  await control.send("Debugger.resume");
-  await thawed;
+  await thaw();
   await allList(tabs, 40);
+});
+
+scenario("when the leader hangs with no warning a tab connects by itself, and returns once it answers", async () => {
+  const gateway = await common();
+  const { tabs, channel, allList } = await openTabs(gateway, 2, { timeout: 2000, transports: ["websocket"] });
+  const resume = await pause(tabs[0]);
+  await gateway.fill(channel, 20);
+  await allList([tabs[1]], 20);
+  await resume();
+  await until(() => openSockets(tabs).join() === "1,0");
+  await gateway.fill(channel, 20);
+  await allList(tabs, 40);
+});
+
+scenario("a tab that was paused, and so missed the leader's messages, catches up", async () => {
+  const gateway = await common();
+  const { tabs, channel, allList } = await openTabs(gateway, 2);
+  await gateway.fill(channel, 1);
+  await allList(tabs, 1);
+  const resume = await pause(tabs[1]);
+  await gateway.fill(channel, 40);
+  await allList([tabs[0]], 41);
+  await resume();
+  await allList(tabs, 41);
+});
+
+scenario("a subscription that a paused leader missed is asked for again", async () => {
+  const gateway = await common();
+  const { tabs, channel, allList } = await openTabs(gateway, 2);
+  await gateway.fill(channel, 2);
+  await allList(tabs, 2);
+  const resume = await pause(tabs[0]);
+  await tabs[1].evaluate(() => {
+    window.again = [];
+    window.client.subscribe({ lastSeq: 0, saveAs: false }, ({ seq }) => window.again.push(seq));
+  });
+  // A round trip, in which the message reaches the paused page.
+  await tabs[1].evaluate(() => window.client.request("/notifications/count"));
+  await resume();
+  await until(() => tabs[1].evaluate(() => window.again.join() === "1,2"));
+  await allList(tabs, 2);
+});
+
+scenario("a leader whose own token is refused hands over, and stops no other tab", async () => {
+  const gateway = await startGateway();
+  const { tabs, user, channel, allList } = await openTabs(gateway, 2);
+  const forged = await token(user, {}, { key: "not-the-secret" });
+  await tabs[0].route("**/token", (route) => route.fulfill({ body: forged }));
+  await gateway.restart();
+  await gateway.fill(channel, 3);
+  await allList([tabs[1]], 3);
+  await until(() => openSockets(tabs).join() === "0,1");
 });
 
 scenario("when another user signs in in the leading tab, each tab gets only its own user's events", async () => {
@@ -135,11 +193,19 @@ scenario("a following tab gets gaps, resets, snapshots, refusals and read change
   await until(() => tabs[1].evaluate(() => window.unread === 1));
 });
 
-scenario("without Web Locks each tab connects by itself", async () => {
-  const gateway = await common();
-  const withoutLocks = (device) => device.addInitScript(() => delete Navigator.prototype.locks);
-  const { tabs, channel, allList } = await openTabs(gateway, 2, withoutLocks);
-  await gateway.fill(channel, 3);
-  await allList(tabs, 3);
-  assert.deepEqual(openSockets(tabs), [1, 1]);
-});
+const brokenLocks = {
+  "without Web Locks": () => delete Navigator.prototype.locks,
+  "where Web Locks are forbidden": () => {
+    if (navigator.locks) navigator.locks.request = () => Promise.reject(new DOMException("Access is denied", "SecurityError"));
+  },
+};
+
+for (const [name, breakLocks] of Object.entries(brokenLocks)) {
+  scenario(`${name} each tab connects by itself`, async () => {
+    const gateway = await common();
+    const { tabs, channel, allList } = await openTabs(gateway, 2, { prepare: (device) => device.addInitScript(breakLocks) });
+    await gateway.fill(channel, 3);
+    await allList(tabs, 3);
+    assert.deepEqual(openSockets(tabs), [1, 1]);
+  });
+}

@@ -1,16 +1,26 @@
-/** What the tabs of one user say to each other. */
+/**
+ * What the tabs of one user say to each other. A message can be lost: Chromium drops those that
+ * reach a paused page. So each end of a link numbers its messages, and a hole ends the link.
+ */
 
-import type { TransportName } from "../core/api.js";
+import type { ReadChange, TransportName } from "../core/api.js";
 import type { ClientFrame, ErrorFrame, Frame } from "../core/frames.js";
 
 /** A `term` names one connection of one leader. Whatever was subscribed to ends with it. */
-export type FromLeader =
+type FromLeader =
   | { kind: "up"; term: string; transport: TransportName }
   | { kind: "down"; error?: ErrorFrame }
-  | { kind: "frame"; term: string; to?: string; frame: Frame };
+  | { kind: "read"; term: string; change: ReadChange }
+  | { kind: "frame"; to: string; number: number; frame: Frame | undefined }
+  | { kind: "missed"; to: string };
 
-/** `from` names one link of a tab, and the lock that the tab holds for as long as that link lasts. */
-export type FromTab = { kind: "hello" } | { kind: "send"; term: string; from: string; frame: ClientFrame };
+/**
+ * `from` names one link of a tab, and the lock that the tab holds for as long as that link lasts.
+ * A `send` with no frame is answered with no frame, which shows whether the last messages arrived.
+ */
+export type FromTab =
+  | { kind: "hello" }
+  | { kind: "send"; term: string; from: string; number: number; frame: ClientFrame | undefined };
 
 export type Message = FromLeader | FromTab;
 
