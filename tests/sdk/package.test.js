@@ -19,6 +19,16 @@ const project = shared(async () => {
   return cwd;
 });
 
+scenario("the package has a README and the project's licences, and no declarations of its inner parts", async () => {
+  const installed = join(await project(), "node_modules/seqgate");
+  assert.deepEqual(readdirSync(installed).sort(), ["LICENSE-APACHE", "LICENSE-MIT", "README.md", "dist", "package.json"]);
+  for (const name of ["LICENSE-APACHE", "LICENSE-MIT"]) {
+    assert.equal(readFileSync(join(installed, name), "utf8"), readFileSync(join(REPO_ROOT, name), "utf8"));
+  }
+  const declared = readdirSync(join(installed, "dist/esm/core")).filter((name) => name.endsWith(".d.ts"));
+  assert.deepEqual(declared.sort(), ["api.d.ts", "error.d.ts"]);
+});
+
 const ENTRIES = { "": "connect", "/tabs": "connectShared", "/inbox": "createInbox", "/publisher": "createPublisher", "/element": "SeqgateInbox" };
 
 const FORMS = {
