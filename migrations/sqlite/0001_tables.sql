@@ -12,6 +12,7 @@ create index channels_oldest on channels (oldest_at) where oldest_at is not null
 
 -- A row with no type is an event whose content is gone and whose id is still remembered.
 create table events (
+    row         integer primary key,
     channel     text not null,
     seq         integer not null,
     id          text not null,
@@ -23,9 +24,20 @@ create table events (
     entity_id   text,
     payload     text
 ) strict;
-create unique index events_seq on events (channel, seq);
 create unique index events_id on events (id, channel);  -- ids tend to rise, so inserts touch few pages
 create index events_emptied on events (created_at) where type is null;
+
+-- The row of each retained event. The gateway writes it behind the commits, so the newest are missing.
+create table places (
+    channel text not null,
+    seq     integer not null,
+    row     integer not null,
+    primary key (channel, seq)
+) without rowid, strict;
+
+-- `places` lacks no retained event whose row is below this.
+create table filed (below integer not null) strict;
+insert into filed values (1);
 
 create table producers (
     name       text primary key,

@@ -47,8 +47,9 @@ impl Committer {
             let Plan { events, batches, decisions } = Plan::new(requests, &facts);
             let (letters, outbox) = (letters(&decisions), outbox.to_vec());
             let empty = events.is_empty() && batches.is_empty() && letters.is_empty() && outbox.is_empty();
-            let commit =
-                Arc::new(Commit { mark: new_mark()?, at: clock::now(), events, batches, letters, outbox });
+            let mut commit = Commit::new(new_mark()?, clock::now(), events);
+            (commit.batches, commit.letters, commit.outbox) = (batches, letters, outbox);
+            let commit = Arc::new(commit);
             let era = self.hub.era();
             match if empty { Appended::Stored(Vec::new()) } else { self.store.log().append(&commit).await? } {
                 Appended::Stored(before) => {
@@ -81,16 +82,13 @@ impl Committer {
 
     /// Returns the seq of each of the commit's events.
     fn fan_out(&self, commit: &Commit, before: &[Position], era: u64) -> Vec<u64> {
-        let runs = commit.runs();
-        let mut seqs = vec![0; commit.events.len()];
-        for ((channel, places), before) in runs.iter().zip(before) {
-            places.iter().zip(before.seq + 1..).for_each(|(&place, seq)| seqs[place] = seq);
+        let seqs = commit.seqs(before);
+        for ((channel, places), before) in commit.runs().zip(before) {
             let entry = |&place: &usize| commit.events[place].entry(seqs[place], commit.mark, commit.at);
             self.hub.append(era, channel, *before, || places.iter().map(entry).collect());
         }
-        if let Some(bus) = self.bus.as_ref().filter(|_| !runs.is_empty()) {
-            let heads = runs.iter().zip(before);
-            bus.announce(heads.map(|((&channel, places), before)| {
+        if let Some(bus) = self.bus.as_ref().filter(|_| !seqs.is_empty()) {
+            bus.announce(commit.runs().zip(before).map(|((channel, places), before)| {
                 (channel.clone(), before.seq + places.len() as u64, commit.mark)
             }));
         }

@@ -1,6 +1,6 @@
 //! What is written to the log and what is read from it.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use seqgate_protocol::{Channel, EventId, EventType, Mark};
 
@@ -55,16 +55,31 @@ pub struct Commit {
     pub letters: Vec<NewLetter>,
     /// Rows of the gateway's own outbox that this commit replaces. All must still be there.
     pub outbox: Vec<i64>,
+    /// The places of the events, by channel.
+    order: Vec<usize>,
 }
 
 impl Commit {
+    pub fn new(mark: Mark, at: Millis, events: Vec<NewEvent>) -> Self {
+        let mut order: Vec<usize> = (0..events.len()).collect();
+        order.sort_by_key(|&place| &events[place].channel);
+        Self { mark, at, events, batches: Vec::new(), letters: Vec::new(), outbox: Vec::new(), order }
+    }
+
     /// Each channel, in name order, with the places of its events.
-    pub fn runs(&self) -> BTreeMap<&Channel, Vec<usize>> {
-        let mut runs = BTreeMap::<_, Vec<_>>::new();
-        for (place, event) in self.events.iter().enumerate() {
-            runs.entry(&event.channel).or_default().push(place);
+    pub fn runs(&self) -> impl Iterator<Item = (&Channel, &[usize])> {
+        let channel = |place: usize| &self.events[place].channel;
+        let runs = self.order.chunk_by(move |&one, &next| channel(one) == channel(next));
+        runs.map(move |places| (channel(places[0]), places))
+    }
+
+    /// The seq of each event, given the head before each run.
+    pub fn seqs(&self, before: &[Position]) -> Vec<u64> {
+        let mut seqs = vec![0; self.events.len()];
+        for ((_, places), before) in self.runs().zip(before) {
+            places.iter().zip(before.seq + 1..).for_each(|(&place, seq)| seqs[place] = seq);
         }
-        runs
+        seqs
     }
 }
 

@@ -86,8 +86,8 @@ impl Store {
 
     /// Forgets the ids of removed events, and returns how many.
     pub async fn forget_ids(&self, cutoff: Millis, most: u64) -> Result<u64> {
-        let statement = "delete from seqgate.events where (channel, seq) in (
-            select channel, seq from seqgate.events where type is null and created_at < $1
+        let statement = "delete from seqgate.events where (id, channel) in (
+            select id, channel from seqgate.events where type is null and created_at < $1
             order by created_at limit $2 for update skip locked) returning seq";
         self.rows_of(statement, values![cutoff, most]).await
     }

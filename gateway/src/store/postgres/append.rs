@@ -11,13 +11,12 @@ const STATEMENT: &str = "select * from seqgate.append(
     $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15::jsonb, $16::jsonb)";
 
 pub async fn run(pool: &Pool, commit: &Commit) -> Result<Appended> {
-    let runs = commit.runs();
-    let names: Vec<&str> = runs.keys().map(|channel| &***channel).collect();
-    let counts: Vec<i64> = runs.values().map(|places| places.len() as i64).collect();
+    let (names, counts): (Vec<&str>, Vec<i64>) =
+        commit.runs().map(|(channel, places)| (&**channel, places.len() as i64)).unzip();
     // An event's seq is its channel's new head, less the events of that channel that follow it.
     let mut slots = vec![0_i32; commit.events.len()];
     let mut behind = vec![0_i64; commit.events.len()];
-    for (places, slot) in runs.values().zip(1..) {
+    for ((_, places), slot) in commit.runs().zip(1..) {
         for (&place, following) in places.iter().rev().zip(0..) {
             (slots[place], behind[place]) = (slot, following);
         }

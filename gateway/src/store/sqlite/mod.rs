@@ -1,6 +1,9 @@
 //! The log in an embedded SQLite file: one thread writes, and a few connections read beside it.
 
+mod places;
 mod read;
+#[cfg(test)]
+mod simulation;
 mod write;
 
 use std::{
@@ -13,6 +16,7 @@ use std::{
 use anyhow::Context;
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use places::Unfiled;
 use rusqlite::{Connection, types};
 use seqgate_protocol::Channel;
 use tokio::sync::{Semaphore, oneshot};
@@ -38,6 +42,7 @@ impl From<rusqlite::Error> for StoreError {
 pub struct Sqlite {
     path: PathBuf,
     jobs: mpsc::Sender<Job>,
+    unfiled: Arc<Unfiled>,
     idle_readers: Mutex<Vec<Connection>>,
     reader_places: Semaphore,
     _lock: File,
@@ -55,12 +60,14 @@ impl Sqlite {
         );
         let mut connection = connect(&path).with_context(unusable)?;
         migrate(&mut connection)?;
-        let writer = Writer::new(connection).with_context(unusable)?;
+        let writer = Writer::new(connection, places::PACE).with_context(unusable)?;
+        let unfiled = writer.unfiled();
         let (jobs, queue) = mpsc::channel::<Job>();
         std::thread::Builder::new().name("sqlite".into()).spawn(move || run_writer(writer, &queue))?;
         Ok(Self {
             path,
             jobs,
+            unfiled,
             idle_readers: Mutex::default(),
             reader_places: Semaphore::new(READERS),
             _lock: lock,
@@ -147,10 +154,10 @@ impl Backend for Sqlite {
     }
 
     async fn read(&self, reads: &[Read], bytes: usize) -> Result<Vec<Page>> {
-        let reads = reads.to_vec();
+        let reads: Vec<_> = reads.iter().map(|read| (read.clone(), self.unfiled.of(&read.channel))).collect();
         self.reading(move |connection| {
             let snapshot = connection.transaction()?;
-            reads.iter().map(|read| read::page(&snapshot, read, bytes)).collect()
+            reads.iter().map(|(read, recent)| read::page(&snapshot, read, recent, bytes)).collect()
         })
         .await
     }

@@ -1,14 +1,19 @@
 //! Writes to the embedded log. Only the writer's thread runs them.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use rusqlite::{Connection, params};
 use seqgate_protocol::Channel;
 
-use super::read::{self, Ends};
+use super::{
+    places::{Filer, Pace, Recent, Unfiled},
+    read::{self, Ends},
+};
 use crate::{
     clock::Millis,
-    store::{Appended, Commit, Known, NewEvent, Outcome, Position, ProducerBatch, Result, SeqRange},
+    store::{
+        Appended, Commit, Known, NewEvent, Outcome, Position, ProducerBatch, Result, SeqRange, sql::mismatch,
+    },
 };
 
 const REMEMBERED_CHANNELS: usize = 100_000;
@@ -17,16 +22,24 @@ pub struct Writer {
     pub connection: Connection,
     /// Committed ends of recently written channels. Nobody else writes, so they stay true.
     ends: HashMap<Channel, Ends>,
+    filer: Filer,
+    /// Set by a commit that failed, which may have reached the disk all the same.
+    in_doubt: bool,
     appended_lately: bool,
 }
 
 impl Writer {
-    pub fn new(connection: Connection) -> Result<Self> {
+    pub fn new(connection: Connection, pace: Pace) -> Result<Self> {
         connection.execute_batch(
             "pragma secure_delete = on; pragma cache_size = -8192;
             pragma wal_autocheckpoint = 8000; pragma journal_size_limit = 67108864",
         )?;
-        Ok(Self { connection, ends: HashMap::new(), appended_lately: false })
+        let filer = Filer::open(&connection, pace)?;
+        Ok(Self { connection, ends: HashMap::new(), filer, in_doubt: false, appended_lately: false })
+    }
+
+    pub fn unfiled(&self) -> Arc<Unfiled> {
+        self.filer.unfiled.clone()
     }
 
     /// A checkpoint lets the journal start again at its beginning, and syncing a file that does not
@@ -42,32 +55,40 @@ impl Writer {
 
     pub fn append(&mut self, commit: &Commit) -> Result<Appended> {
         self.appended_lately = true;
+        self.clear_doubt()?;
         let appended = self.try_append(commit);
-        // A commit that failed may have reached the disk all the same.
-        if appended.is_err() || self.ends.len() > REMEMBERED_CHANNELS {
+        self.in_doubt = appended.is_err();
+        if self.in_doubt || self.ends.len() > REMEMBERED_CHANNELS {
             self.ends = HashMap::new();
         }
         appended
     }
 
+    fn clear_doubt(&mut self) -> Result<()> {
+        if self.in_doubt {
+            self.filer.catch_up(&self.connection)?;
+            self.in_doubt = false;
+        }
+        Ok(())
+    }
+
     fn try_append(&mut self, commit: &Commit) -> Result<Appended> {
         let transaction = self.connection.transaction()?;
-        let runs = commit.runs();
-        let mut before = Vec::with_capacity(runs.len());
-        let mut seqs = vec![0; commit.events.len()];
-        for (&channel, places) in &runs {
+        let mut before = Vec::new();
+        for (channel, _) in commit.runs() {
             let ends = match self.ends.get(channel) {
                 Some(ends) => *ends,
-                None => read::ends(&transaction, channel)?,
+                None => read::ends(&transaction, channel, &self.filer.unfiled.of(channel))?,
             };
             if ends.head.seq == ends.floor.seq {
                 let first = "insert into channels (name, oldest_at) values (?1, ?2) on conflict do update set oldest_at = ?2";
                 transaction.prepare_cached(first)?.execute((&**channel, commit.at))?;
             }
-            places.iter().zip(ends.head.seq + 1..).for_each(|(&place, seq)| seqs[place] = seq);
             before.push(ends);
         }
-        let known = insert_events(&transaction, commit, &seqs)?;
+        let heads: Vec<Position> = before.iter().map(|ends| ends.head).collect();
+        let first_row = self.filer.next_row;
+        let known = insert_events(&transaction, commit, &commit.seqs(&heads), first_row)?;
         if !known.is_empty() {
             return Ok(Appended::Known(known));
         }
@@ -82,25 +103,32 @@ impl Writer {
             let values = (&letter.source, &letter.key, &letter.reason, &letter.original, commit.at);
             transaction.prepare_cached(insert)?.execute(values)?;
         }
+        let filed = self.filer.file_due(&transaction)?;
         transaction.commit()?;
-        for ((&channel, places), ends) in runs.iter().zip(&before) {
+        self.filer.committed(&filed);
+        self.filer.next_row += commit.events.len() as i64;
+        for ((channel, places), ends) in commit.runs().zip(&before) {
+            self.filer.stored(channel, ends.head.seq, places.iter().map(|&place| first_row + place as i64));
             let head = Position { seq: ends.head.seq + places.len() as u64, mark: Some(commit.mark) };
             self.ends.insert(channel.clone(), Ends { head, ..*ends });
         }
-        Ok(Appended::Stored(before.iter().map(|ends| ends.head).collect()))
+        Ok(Appended::Stored(heads))
     }
 
     pub fn expire(&mut self, cutoff: Millis, keep_ids: bool, most: u64) -> Result<u64> {
+        self.clear_doubt()?;
         let transaction = self.connection.transaction()?;
         let channels: Vec<String> = transaction
             .prepare_cached("select name from channels where oldest_at < ? order by oldest_at limit 100")?
             .query_map([cutoff], |row| row.get(0))?
             .collect::<rusqlite::Result<_>>()?;
+        let names = channels.iter().map(|name| name.parse().map_err(|_| mismatch()));
+        let filed = self.filer.file(&transaction, names.collect::<Result<_>>()?)?;
         let mut removed = 0;
         for channel in &channels {
-            let Ends { floor, head } = read::ends(&transaction, channel)?;
-            let last_old = "select coalesce((select seq - 1 from events
-                where channel = ?1 and seq > ?2 and seq <= ?3 and created_at >= ?4 order by seq limit 1), ?3)";
+            let Ends { floor, head } = read::ends(&transaction, channel, &Recent::default())?;
+            let last_old = "select coalesce((select p.seq - 1 from places p cross join events e using (row)
+                where p.channel = ?1 and p.seq > ?2 and p.seq <= ?3 and created_at >= ?4 order by p.seq limit 1), ?3)";
             let values = (channel, floor.seq, head.seq.min(floor.seq + most - removed), cutoff);
             let last: u64 = transaction.prepare_cached(last_old)?.query_row(values, |row| row.get(0))?;
             raise_floor(&transaction, channel, floor.seq, last, keep_ids)?;
@@ -111,6 +139,7 @@ impl Writer {
             }
         }
         transaction.commit()?;
+        self.filer.committed(&filed);
         Ok(removed)
     }
 
@@ -122,8 +151,10 @@ impl Writer {
     }
 
     fn erase_batch(&mut self, channel: &Channel, through: u64, most: u64) -> Result<u64> {
+        self.clear_doubt()?;
         let transaction = self.connection.transaction()?;
-        let Ends { floor, head } = read::ends(&transaction, channel)?;
+        let filed = self.filer.file(&transaction, vec![channel.clone()])?;
+        let Ends { floor, head } = read::ends(&transaction, channel, &Recent::default())?;
         let last = through.min(head.seq).min(floor.seq + most).max(floor.seq);
         if last > floor.seq {
             raise_floor(&transaction, channel, floor.seq, last, true)?;
@@ -135,6 +166,7 @@ impl Writer {
         )?;
         transaction.execute("delete from snapshots where channel = ? and seq <= ?", (&**channel, through))?;
         transaction.commit()?;
+        self.filer.committed(&filed);
         Ok(last)
     }
 
@@ -161,18 +193,24 @@ impl Writer {
 }
 
 /// Returns the events whose ids the log already has.
-fn insert_events(connection: &Connection, commit: &Commit, seqs: &[u64]) -> Result<Vec<(usize, Known)>> {
+fn insert_events(
+    connection: &Connection,
+    commit: &Commit,
+    seqs: &[u64],
+    first_row: i64,
+) -> Result<Vec<(usize, Known)>> {
     let mut insert = connection.prepare_cached(
-        "insert into events (channel, seq, id, mark, created_at, type, entity_id, payload, fingerprint, deadline)
-        values (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) on conflict (id, channel) do nothing",
+        "insert into events (row, channel, seq, id, mark, created_at, type, entity_id, payload, fingerprint, deadline)
+        values (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) on conflict (id, channel) do nothing",
     )?;
     let mut known = Vec::new();
     for (place, (event, seq)) in commit.events.iter().zip(seqs).enumerate() {
         let NewEvent { channel, id, kind, entity_id, payload, fingerprint, ack_within } = event;
         let (channel, id, kind, entity_id) = (&**channel, &**id, &**kind, entity_id.as_deref());
-        let (mark, at) = (commit.mark.as_str(), commit.at);
+        let (row, mark, at, deadline) =
+            (first_row + place as i64, commit.mark.as_str(), commit.at, ack_within.is_some());
         let values =
-            params![channel, seq, id, mark, at, kind, entity_id, payload, fingerprint, ack_within.is_some()];
+            params![row, channel, seq, id, mark, at, kind, entity_id, payload, fingerprint, deadline];
         if insert.execute(values)? == 0 {
             let mut first = connection
                 .prepare_cached("select seq, fingerprint from events where id = ? and channel = ?")?;
@@ -222,16 +260,21 @@ fn advance_producer(connection: &Connection, batch: &ProducerBatch) -> Result<bo
     Ok(true)
 }
 
+/// The channel must have been filed.
 fn raise_floor(connection: &Connection, channel: &str, from: u64, to: u64, keep_ids: bool) -> Result<()> {
     let raise = "update channels set floor = ?2,
-        floor_mark = (select mark from events where channel = ?1 and seq = ?2),
-        oldest_at = (select created_at from events where channel = ?1 and seq = ?2 + 1) where name = ?1";
+        floor_mark = (select mark from events where row = (select row from places where channel = ?1 and seq = ?2)),
+        oldest_at = (select created_at from events
+            where row = (select row from places where channel = ?1 and seq = ?2 + 1))
+        where name = ?1";
     connection.prepare_cached(raise)?.execute((channel, to))?;
     let remove = if keep_ids {
-        "update events set type = null, entity_id = null, payload = null where channel = ? and seq > ? and seq <= ?"
+        "update events set type = null, entity_id = null, payload = null
+        where row in (select row from places where channel = ? and seq > ? and seq <= ?)"
     } else {
-        "delete from events where channel = ? and seq > ? and seq <= ?"
+        "delete from events where row in (select row from places where channel = ? and seq > ? and seq <= ?)"
     };
     connection.prepare_cached(remove)?.execute((channel, from, to))?;
+    connection.prepare_cached("delete from places where channel = ? and seq <= ?")?.execute((channel, to))?;
     Ok(())
 }
