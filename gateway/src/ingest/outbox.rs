@@ -54,9 +54,11 @@ impl Relay {
 
     /// While there is a backlog, the next batch is read as this one is committed.
     async fn drain(&self, stop: &CancellationToken) -> Result<Round> {
+        if self.outbox.is_empty().await? {
+            return Ok(Round::Empty);
+        }
         let kept = kept_bytes(&self.rules);
         let mut rows = self.outbox.oldest(BATCH, kept, &[]).await?;
-        let round = if rows.is_empty() { Round::Empty } else { Round::Relayed };
         while !rows.is_empty() && !stop.is_cancelled() {
             let positions: Vec<i64> = rows.iter().map(|row| row.position).collect();
             let full = rows.len() == BATCH;
@@ -69,7 +71,7 @@ impl Relay {
             }
             rows = next?;
         }
-        Ok(round)
+        Ok(Round::Relayed)
     }
 
     async fn relay(&self, rows: Vec<OutboxRow>, positions: &[i64]) -> Result<bool> {

@@ -56,6 +56,15 @@ impl Outbox {
         Ok(target.to_string())
     }
 
+    /// Far cheaper for Postgres to plan than [`Self::oldest`], which is what an idle poll costs.
+    pub async fn is_empty(&self) -> Result<bool> {
+        Ok(self
+            .pool
+            .rows(|| "select position from seqgate.outbox order by position limit 1")
+            .await?
+            .is_empty())
+    }
+
     /// The oldest committed rows other than `skip`, up to `most` or about 4 MiB. It starts from the
     /// beginning every time, since a transaction that is still open may commit an earlier position.
     /// A payload is cut off after `cut` characters.

@@ -12,9 +12,8 @@ use std::{
 use anyhow::Context;
 use parking_lot::Mutex;
 use sqlx::{
-    ConnectOptions, Executor, PgConnection, Postgres, Row,
-    postgres::{PgArguments, PgConnectOptions, PgRow},
-    query::Query,
+    ConnectOptions, Execute, Executor, PgConnection, Postgres, Row,
+    postgres::{PgConnectOptions, PgRow},
 };
 use tokio::{sync::Semaphore, time::timeout};
 
@@ -124,7 +123,7 @@ impl Pool {
 
     /// Runs the statement once more if an idle connection turns out to have been closed, so every
     /// statement must be safe to repeat.
-    pub async fn rows<'q>(&self, query: impl Fn() -> Query<'q, Postgres, PgArguments>) -> Result<Vec<PgRow>> {
+    pub async fn rows<'q, Q: Execute<'q, Postgres> + 'q>(&self, query: impl Fn() -> Q) -> Result<Vec<PgRow>> {
         let outcome = within_timeout(async {
             let _place = self.places.acquire().await;
             let idle = self.idle.lock().pop();
@@ -145,12 +144,12 @@ impl Pool {
     }
 
     /// A connection goes back only after a whole answer, so one that is abandoned is closed.
-    async fn run(
+    async fn run<'q>(
         &self,
         mut connection: PgConnection,
-        query: Query<'_, Postgres, PgArguments>,
+        query: impl Execute<'q, Postgres> + 'q,
     ) -> sqlx::Result<Vec<PgRow>> {
-        let rows = query.fetch_all(&mut connection).await?;
+        let rows = connection.fetch_all(query).await?;
         sqlx::Connection::shrink_buffers(&mut connection);
         self.idle.lock().push(connection);
         Ok(rows)
