@@ -43,10 +43,6 @@ impl Form<'_> {
         self.rest = rest;
     }
 
-    fn copy_until(&mut self, stop: impl Fn(u8) -> bool) {
-        self.copy(self.rest.iter().position(|&byte| stop(byte)).unwrap_or(self.rest.len()));
-    }
-
     fn value(&mut self, depth: usize) -> Result<(), TooDeep> {
         match self.peek() {
             Some(b'"') => self.string(),
@@ -61,7 +57,8 @@ impl Form<'_> {
             }
             _ => {
                 self.copy(1);
-                self.copy_until(|byte| byte <= b' ' || matches!(byte, b',' | b']' | b'}'));
+                let ends = |&byte: &u8| byte <= b' ' || matches!(byte, b',' | b']' | b'}');
+                self.copy(self.rest.iter().position(ends).unwrap_or(self.rest.len()));
             }
         }
         self.out.push(b',');
@@ -95,7 +92,7 @@ impl Form<'_> {
     fn string(&mut self) {
         self.copy(1);
         loop {
-            self.copy_until(|byte| matches!(byte, b'"' | b'\\'));
+            self.copy(memchr::memchr2(b'"', b'\\', self.rest).unwrap_or(self.rest.len()));
             let units = std::iter::from_fn(|| unescape(&mut self.rest));
             for decoded in char::decode_utf16(units) {
                 match decoded {

@@ -191,6 +191,10 @@ impl<R: Read> Items<R> {
                 if byte == b'\n' || (!in_string && depth == 0) {
                     break;
                 }
+                if in_string && !escaped {
+                    let rest = &self.text.as_bytes()[self.at + length..];
+                    length += memchr::memchr3(b'"', b'\\', b'\n', rest).unwrap_or(rest.len());
+                }
                 continue;
             }
             match byte {

@@ -49,7 +49,7 @@ impl<R: Read> Text<R> {
         let start = text.len();
         text.reserve(decoder.max_utf8_buffer_length_without_replacement(length).unwrap_or(CHUNK * 4));
         let (outcome, _) = decoder.decode_to_string_without_replacement(bytes, text, self.ended);
-        self.line += text[start..].bytes().filter(|&byte| byte == b'\n').count();
+        self.line += memchr::memchr_iter(b'\n', &text.as_bytes()[start..]).count();
         if outcome != DecoderResult::InputEmpty {
             let cause = format!(
                 "these bytes are not {}; save the text as UTF-8, or declare its charset",
