@@ -140,6 +140,9 @@ pub struct Limits {
     /// Events a second that one user may publish through this node
     #[arg(long, env = "SEQGATE_USER_PUBLISH_RATE", default_value = "100", value_parser = count())]
     pub user_publish_rate: usize,
+    /// Bytes a second in one user's HTTP requests and pages, past which the requests wait
+    #[arg(long, env = "SEQGATE_USER_BANDWIDTH", default_value = "32MiB", value_parser = size)]
+    pub user_bandwidth: usize,
     /// Dead letters kept; the oldest go first
     #[arg(long, env = "SEQGATE_MAX_DEAD_LETTERS", default_value = "10000", value_parser = count())]
     pub max_dead_letters: usize,

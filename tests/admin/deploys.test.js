@@ -43,6 +43,17 @@ onBothStacks("a deploy", (stack) => {
     assert.deepEqual(await gateway.child.finished(), { code: 0, signal: null });
   });
 
+  scenario("a stream opened on a stopping node ends with a retryable error, under the 200 that EventSource needs", async () => {
+    const gateway = await stack.start({ drain: "10m" });
+    await gateway.watch("news");
+    gateway.child.signal("SIGTERM");
+    await until(() => isUnready(gateway));
+    const { status, headers, text } = await gateway.get("/sse?channel=news");
+    assert.deepEqual([status, headers["content-type"]], [200, "text/event-stream"]);
+    const { type, code, retryable } = JSON.parse(text.match(/^data: (.*)\n\n$/)[1]);
+    assert.deepEqual({ type, code, retryable }, { type: "$error", code: "unavailable", retryable: true });
+  });
+
   scenario("a binary refuses a schema that is newer than it knows", async () => {
     const gateway = await stack.start();
     await gateway.stop();

@@ -1,10 +1,12 @@
-// One user who starts requests and never finishes them, or asks for pages and never reads them.
+// One user who starts requests and never finishes them, asks for pages and never reads them, or asks for too much.
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { get } from "node:http";
 import { json } from "node:stream/consumers";
+import { gzipSync } from "node:zlib";
 import { assertProblem, onCleanup, range, scenario, startGateway, token, until } from "../support/index.js";
 import { peakMemory, underMemoryCap } from "../support/memory.js";
+import { assertTryLater } from "../support/outages.js";
 import { openRaw } from "../support/raw-http.js";
 
 const TIGHT = { maxPending: "1MiB", maxRequest: "512KiB", bodyTimeout: "10m" };
@@ -80,4 +82,31 @@ scenario("a hundred unread pages of a 5 MB inbox stay under 200 MiB, and are onl
     seqs.push(...page.notifications.map(({ seq }) => seq));
   }
   assert.deepEqual(seqs, range(1, 24));
+});
+
+scenario("pages past --user-bandwidth are refused for that user alone", async () => {
+  const gateway = await startGateway({ userBandwidth: "32KiB" });
+  await gateway.publish(range(1, 15).map(() => large("files")));
+  const [greedy, other] = await Promise.all(["greedy", "other"].map(async (user) => ({ token: await token(user, { channels: ["files"] }) })));
+
+  assert.equal((await gateway.page({ channel: "files" }, greedy)).notifications.length, 15);
+  assertTryLater(await gateway.get("/notifications/count", greedy), 429, "rate_limited", /--user-bandwidth/);
+  assert.equal((await gateway.page({ channel: "files" }, other)).notifications.length, 15);
+  for (let round = 0; round < 2; round++) assert.equal((await gateway.history("files")).length, 15);
+});
+
+scenario("a gzip bomb counts against --user-bandwidth at its inflated size", async () => {
+  const gateway = await startGateway({ userBandwidth: "32KiB" });
+  const bomber = { token: await token("7", { publish: ["chat"] }) };
+  const bomb = gzipSync(Buffer.alloc(9 << 20, " "));
+  assertProblem(await gateway.post("/events", bomb, bomber), 413, "too_large", /--max-request/);
+  assertTryLater(await gateway.post("/events", bomb, bomber), 429, "rate_limited", /--user-bandwidth/);
+});
+
+scenario("a user who is a little past --user-bandwidth waits, and is not refused", async () => {
+  // Each request counts as 32 KiB, so the fourth is let in two seconds after the first.
+  const gateway = await startGateway({ userBandwidth: "32KiB" });
+  const [user, began] = [{ token: await token("7") }, performance.now()];
+  for (let round = 0; round < 4; round++) await gateway.page({}, user);
+  assert.ok(performance.now() - began >= 2000, "the requests were not held back");
 });

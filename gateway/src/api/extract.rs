@@ -39,14 +39,18 @@ pub fn bearer(headers: &HeaderMap) -> Result<&str, AuthError> {
     }
 }
 
-/// A user or the backend.
+/// The backend, or a user whose turn has come.
 pub struct Caller(pub Principal);
 
 impl FromRequestParts<Arc<Gateway>> for Caller {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, gateway: &Arc<Gateway>) -> Result<Self, Problem> {
-        Ok(Self(gateway.auth.identify(bearer(&parts.headers)?).await?))
+        let caller = gateway.auth.identify(bearer(&parts.headers)?).await?;
+        gateway.auth.rates.admit(&caller).await?;
+        // The token may have ended during the wait.
+        gateway.auth.check_standing(&caller)?;
+        Ok(Self(caller))
     }
 }
 

@@ -20,23 +20,54 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    http::StatusCode,
+    extract::Request,
+    handler::Handler,
+    http::{Method, StatusCode, header},
+    response::Response,
     routing::{delete, get, post, put},
 };
 pub use origins::Origins;
 use problem::Problem;
 pub use problem::error_codes;
 use seqgate_protocol::ErrorCode;
+use tower::ServiceExt;
 
 use crate::gateway::Gateway;
 
 type State = axum::extract::State<Arc<Gateway>>;
 
-pub fn router(gateway: Arc<Gateway>, origins: Origins) -> Router {
-    let traced = crate::settings::given(&gateway.settings.telemetry.otlp_endpoint).is_some();
+const EVENTS: &str = "/events";
+
+pub struct Routes {
+    gateway: Arc<Gateway>,
+    router: Router,
+    traced: bool,
+}
+
+impl Routes {
+    pub fn new(gateway: Arc<Gateway>, origins: Origins) -> Self {
+        let traced = crate::settings::given(&gateway.settings.telemetry.otlp_endpoint).is_some();
+        Self { router: router(gateway.clone(), origins, traced), gateway, traced }
+    }
+
+    /// A backend's publish is by far the commonest request, and needs neither the router nor CORS.
+    async fn answer(&self, request: Request) -> Response {
+        if request.method() == Method::POST
+            && request.uri().path() == EVENTS
+            && !request.headers().contains_key(header::ORIGIN)
+        {
+            let publish = |request| publish::events.call(request, self.gateway.clone());
+            return observe::around(self.traced, EVENTS, request, publish).await;
+        }
+        let Ok(response) = self.router.clone().oneshot(request).await;
+        response
+    }
+}
+
+fn router(gateway: Arc<Gateway>, origins: Origins, traced: bool) -> Router {
     let cors = origins.cors();
     Router::new()
-        .route("/events", post(publish::events))
+        .route(EVENTS, post(publish::events))
         .route("/producers/{name}", post(publish::start_producer))
         .route("/snapshots", put(publish::snapshot))
         .route("/receipts", get(publish::receipt))
@@ -72,6 +103,6 @@ pub fn router(gateway: Arc<Gateway>, origins: Origins) -> Router {
             Problem::invalid("this route does not take that method")
                 .with_status(StatusCode::METHOD_NOT_ALLOWED)
         })
-        .layer((axum::middleware::from_fn_with_state(traced, observe::request), cors))
+        .layer((axum::middleware::from_fn_with_state(traced, observe::layer), cors))
         .with_state(gateway)
 }

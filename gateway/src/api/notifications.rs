@@ -20,7 +20,7 @@ use super::{
 use crate::{
     auth::Principal,
     clock,
-    delivery::{Budget, poll::Listing},
+    delivery::{Budget, frames, poll::Listing},
     inbox::{Filter, Spans},
     store::{Position, StoreError},
     telemetry::metrics,
@@ -101,31 +101,28 @@ pub async fn list(
             metrics::GAPS.add(page.listing.gap.is_some().into());
             metrics::RESETS.add(page.listing.reset.into());
             let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
-            return Ok((
-                headers,
-                bytes::Bytes::from_owner(Rendered(page.render(&channel, &params), page.budget)),
-            )
-                .into_response());
+            let text = page.render(&channel, &params);
+            gateway.auth.rates.charge(&caller, text.len().max(page.budget.spent()));
+            return Ok((headers, bytes::Bytes::from_owner(Rendered(text, page.budget))).into_response());
         }
     }
 }
 
 /// An id that the log does not know is a position that is not in it, and so a reset.
 async fn start_of(gateway: &State, channel: &Channel, params: &ListParams) -> Result<Position, Problem> {
-    const NOWHERE: Position = Position::NOWHERE;
     let mark = params.last_mark.as_deref();
     let id =
         match (params.since.as_deref().unwrap_or_default(), params.since_id.as_deref().unwrap_or_default()) {
             ("", "") => return Ok(Position::START),
             (seq, "") if seq.bytes().all(|byte| byte.is_ascii_digit()) => {
-                return Ok(seq.parse().map_or(NOWHERE, |seq| Position::claimed(seq, mark)));
+                return Ok(seq.parse().map_or(Position::NOWHERE, |seq| Position::claimed(seq, mark)));
             }
             (id, "") | ("", id) => id,
             _ => return Err(Problem::invalid("give `since` or `sinceId`, not both")),
         };
-    let Ok(id) = id.parse::<EventId>() else { return Ok(NOWHERE) };
+    let Ok(id) = id.parse::<EventId>() else { return Ok(Position::NOWHERE) };
     let found = gateway.store.seq_of(channel, &id).await?;
-    Ok(found.map_or(NOWHERE, |found| Position {
+    Ok(found.map_or(Position::NOWHERE, |found| Position {
         mark: Position::claimed(found.seq, mark).mark.or(found.mark),
         ..found
     }))
@@ -213,9 +210,7 @@ impl Page {
             let _ = write!(body, r#","nextBefore":{}"#, json!(entries.last().map(|last| last.seq)));
         }
         if let Some(snapshot) = snapshot {
-            let (seq, mark) = (snapshot.position.seq, json!(snapshot.position.mark));
-            let _ =
-                write!(body, r#","snapshot":{{"asOf":{seq},"mark":{mark},"payload":{}}}"#, snapshot.payload);
+            let _ = write!(body, r#","snapshot":{{{}}}"#, frames::snapshot_members(snapshot));
         }
         if let Some((from, to)) = gap {
             let _ = write!(body, r#","gap":{{"from":{from},"to":{to}}}"#);

@@ -25,18 +25,29 @@ fn request_id(request: &Request) -> HeaderValue {
     request.headers().get(REQUEST_ID).filter(plain).cloned().unwrap_or_else(|| rand::random::<u64>().into())
 }
 
+pub async fn layer(State(traced): State<bool>, request: Request, next: Next) -> Response {
+    let route = request.extensions().get::<MatchedPath>().cloned();
+    around(traced, route.as_ref().map_or("unknown", MatchedPath::as_str), request, |request| {
+        next.run(request)
+    })
+    .await
+}
+
 /// Only the route is recorded, never the URL, whose query may hold a token.
-pub async fn request(State(traced): State<bool>, request: Request, next: Next) -> Response {
+pub async fn around<F: Future<Output = Response>>(
+    traced: bool,
+    route: &str,
+    request: Request,
+    answer: impl FnOnce(Request) -> F,
+) -> Response {
     metrics::REQUESTS.add(1);
     let (began, id, method) = (Instant::now(), request_id(&request), request.method().clone());
     let has_body = !request.body().is_end_stream();
-    let route = request.extensions().get::<MatchedPath>().cloned();
-    let (route, request_id) =
-        (route.as_ref().map_or("unknown", MatchedPath::as_str), id.to_str().unwrap_or_default());
+    let request_id = id.to_str().unwrap_or_default();
     let span =
         if traced { request_span(&method, route, request_id, request.headers()) } else { Span::none() };
 
-    let mut response = next.run(request).instrument(span.clone()).await;
+    let mut response = answer(request).instrument(span.clone()).await;
 
     let (method, status, micros) =
         (method.as_str(), response.status().as_u16(), began.elapsed().as_micros() as u64);

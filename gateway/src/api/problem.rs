@@ -107,7 +107,7 @@ impl From<AuthError> for Problem {
             AuthError::Forbidden(_) => Forbidden,
             AuthError::NoChannel => InvalidRequest,
             AuthError::KeysUnavailable => Unavailable,
-            AuthError::TooFast(_) => RateLimited,
+            AuthError::TooFast(_) | AuthError::TooMuch(_) => RateLimited,
         };
         Self::new(code, error)
     }

@@ -45,17 +45,22 @@ pub async fn events(
     }
     let (parts, body) = request.into_parts();
     let (admission, rules) = (gateway.commits.admit(caller.user().is_some())?, gateway.rules);
-    let upload = Upload::read(&parts.headers, body, &gateway.settings.limits, Some(admission)).await?;
+    let limits = &gateway.settings.limits;
+    let upload = Upload::read(&parts.headers, body, limits, Some(admission)).await;
+    // A body that is refused may have been inflated up to the limit first.
+    gateway
+        .auth
+        .rates
+        .charge(&caller, upload.as_ref().map_or(limits.max_request, |upload| upload.bytes.len()));
+    let upload = upload?;
     let small = upload.bytes.len() <= SMALL_BODY;
     let read = move || read_events(&parts.headers, upload, &rules);
     let (Batch { events, producer, single }, admission) =
         if small { read() } else { off_the_runtime(read).await }?;
 
-    if let Some(user) = caller.user() {
-        producer.iter().try_for_each(|_| caller.check_backend())?;
-        events.iter().try_for_each(|event| caller.check_publish(&event.channel))?;
-        gateway.auth.publish_rates.spend(&user.name, events.len().max(1))?;
-    }
+    producer.iter().try_for_each(|_| caller.check_backend())?;
+    events.iter().try_for_each(|event| caller.check_publish(&event.channel))?;
+    gateway.auth.rates.publish(&caller, events.len().max(1))?;
     let events = gateway.commits.publish(Request { events, producer }, admission).await?;
     Ok(match &events[..] {
         [event] if single => Json(event).into_response(),

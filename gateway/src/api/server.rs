@@ -1,18 +1,16 @@
 //! Accepts connections and serves HTTP on them, until it is told to stop.
 
-use std::{io::ErrorKind, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{convert::Infallible, io::ErrorKind, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
-use axum::{Router, http::header, response::Response};
-use futures_util::TryFutureExt;
-use hyper::{server::conn::http1, service::service_fn};
+use axum::{body::Body, http::header};
+use hyper::{Request, body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use tower::ServiceExt;
 
 use super::{
-    sse,
+    Routes, sse,
     watched::{Phase, Watched},
 };
 use crate::{settings::Limits, telemetry::Outage};
@@ -45,20 +43,17 @@ pub fn bind(address: SocketAddr, limits: &Limits) -> anyhow::Result<TcpListener>
 }
 
 /// Once `until` is ready it accepts no more, and answers the requests that it has begun.
-pub async fn serve(listener: TcpListener, router: Router, limits: Limits, until: impl Future<Output = ()>) {
-    let (connections, stop, limits) = (TaskTracker::new(), CancellationToken::new(), Arc::new(limits));
+pub async fn serve(listener: TcpListener, routes: Routes, until: impl Future<Output = ()>) {
+    let (connections, stop, routes) = (TaskTracker::new(), CancellationToken::new(), Arc::new(routes));
     let accepting = {
         let (connections, stop) = (connections.clone(), stop.clone());
         async move {
             let mut outage = Outage::of("accepting connections");
             while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
                 match outage.watch(accepted) {
-                    Ok((stream, _)) => drop(connections.spawn(connection(
-                        stream,
-                        router.clone(),
-                        limits.clone(),
-                        stop.child_token(),
-                    ))),
+                    Ok((stream, _)) => {
+                        drop(connections.spawn(connection(stream, routes.clone(), stop.child_token())))
+                    }
                     // Most likely out of file descriptors, which only time can mend.
                     Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
                 }
@@ -73,17 +68,17 @@ pub async fn serve(listener: TcpListener, router: Router, limits: Limits, until:
     let _ = tokio::time::timeout(FINISHING_PATIENCE, connections.wait()).await;
 }
 
-async fn connection(stream: TcpStream, router: Router, limits: Arc<Limits>, stop: CancellationToken) {
+async fn connection(stream: TcpStream, routes: Arc<Routes>, stop: CancellationToken) {
     let _ = stream.set_nodelay(true);
     let (stream, activity) = Watched::new(stream);
-    let service = service_fn(|request| {
+    let (routes, activity, limits) = (&*routes, &*activity, &routes.gateway.settings.limits);
+    let service = service_fn(|request: Request<Incoming>| async move {
         activity.enter(Phase::Answering);
-        let activity = activity.clone();
-        router.clone().oneshot(request).inspect_ok(move |response: &Response| {
-            if response.headers().get(header::CONTENT_TYPE).is_none_or(|kind| kind != sse::CONTENT_TYPE) {
-                activity.enter(Phase::Idle);
-            }
-        })
+        let response = routes.answer(request.map(Body::new)).await;
+        if response.headers().get(header::CONTENT_TYPE).is_none_or(|kind| kind != sse::CONTENT_TYPE) {
+            activity.enter(Phase::Idle);
+        }
+        Ok::<_, Infallible>(response)
     });
     let http = http1::Builder::new()
         .header_read_timeout(None)
@@ -97,7 +92,7 @@ async fn connection(stream: TcpStream, router: Router, limits: Arc<Limits>, stop
         tokio::select! {
             biased;
             _ = &mut http => return,
-            _ = checks.tick() => if activity.is_overdue(&limits) { return },
+            _ = checks.tick() => if activity.is_overdue(limits) { return },
             () = &mut stopping, if !stopped => {
                 stopped = true;
                 http.as_mut().graceful_shutdown();

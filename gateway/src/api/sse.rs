@@ -16,7 +16,7 @@ use super::{
     extract::{Params, bearer, header_text},
 };
 use crate::{
-    delivery::{Ending, Options, Session, Sink, Transport, frames},
+    delivery::{DeliveryError, Ending, Options, Session, Sink, Transport, frames},
     store::{Entry, Position},
 };
 
@@ -60,15 +60,22 @@ pub async fn stream(
         }
         None => params.since.map(|seq| Position::claimed(seq, params.last_mark.as_deref())),
     };
-    let delivery = gateway.delivery.clone();
-    let mut session =
-        Session::open(delivery, gateway.delivery.peers.seat()?, principal, params.client_id, Transport::Sse)?;
+    let open =
+        |seat| Session::open(gateway.delivery.clone(), seat, principal, params.client_id, Transport::Sse);
+    let mut chunk = Chunk::default();
+    let mut session = match gateway.delivery.peers.seat().and_then(open) {
+        // EventSource tries again after a stream that ends, but never after a status other than 200.
+        Err(stopping @ DeliveryError::Stopping) => {
+            chunk.control(&Problem::from(stopping).into_frame(None), None);
+            return Ok(respond(chunk.0.into()));
+        }
+        session => session?,
+    };
     session.subscribe(
         &channel,
         Options { start, window: None, hints: params.hints, snapshot: params.snapshot },
     )?;
 
-    let mut chunk = Chunk::default();
     chunk.control(&session.welcome(), None);
     let mut session = Some(session);
     let chunks = futures_util::stream::poll_fn(move |cx| {
@@ -84,13 +91,17 @@ pub async fn stream(
             _ => Poll::Pending,
         }
     });
+    Ok(respond(Body::from_stream(chunks)))
+}
+
+fn respond(body: Body) -> Response {
     let headers = [
         (header::CONTENT_TYPE, CONTENT_TYPE),
         (header::CACHE_CONTROL, "no-store, no-transform"),
         (header::CONNECTION, "close"),
         (header::HeaderName::from_static("x-accel-buffering"), "no"),
     ];
-    Ok((headers, Body::from_stream(chunks)).into_response())
+    (headers, body).into_response()
 }
 
 #[derive(Default)]

@@ -34,6 +34,8 @@ pub enum AuthError {
     KeysUnavailable,
     #[error("this user has published more than {0} events a second, the limit set by --user-publish-rate")]
     TooFast(usize),
+    #[error("this user's requests come to more than {0} bytes a second, the limit set by --user-bandwidth")]
+    TooMuch(usize),
 }
 
 pub struct Auth {
@@ -41,7 +43,7 @@ pub struct Auth {
     api_keys: Vec<[u8; 32]>,
     verifier: tokens::Verifier,
     revoked: RwLock<HashMap<String, Millis>>,
-    pub publish_rates: rate::UserRates,
+    pub rates: rate::UserRates,
     pub jwt_secret: Option<String>,
 }
 
@@ -53,7 +55,7 @@ impl Auth {
             api_keys: api_keys.iter().map(|key| Sha256::digest(key).into()).collect(),
             verifier: tokens::Verifier::new(&settings.auth, jwt_secret.as_deref())?,
             revoked: RwLock::default(),
-            publish_rates: rate::UserRates::new(settings.limits.user_publish_rate),
+            rates: rate::UserRates::new(&settings.limits),
             jwt_secret,
         })
     }

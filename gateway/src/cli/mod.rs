@@ -3,6 +3,7 @@
 mod migrate;
 mod remote;
 mod serve;
+mod target;
 mod token;
 
 use std::process::ExitCode;

@@ -2,16 +2,14 @@
 
 use std::{collections::BTreeMap, net::SocketAddr, path::Path, time::Duration};
 
+use super::target::URL_FILE;
 use crate::{
-    api::{self, Origins, server},
+    api::{self, Origins, Routes, server},
     auth::secrets::API_KEY_FILE,
     gateway::Gateway,
     settings::{DEFAULT_DATA_DIR, Settings},
     telemetry::{self, metrics::Exporter},
 };
-
-/// Where the other commands find a server that shares their data directory.
-pub const URL_FILE: &str = "url";
 
 pub async fn run(settings: Settings, shown_settings: BTreeMap<String, String>) -> anyhow::Result<()> {
     let _ = rlimit::increase_nofile_limit(u64::MAX);
@@ -32,8 +30,7 @@ pub async fn run(settings: Settings, shown_settings: BTreeMap<String, String>) -
         tracing::info!(connections = gateway.delivery.peers.count(), "stopping");
         gateway.delivery.peers.dismiss(spread).await;
     };
-    server::serve(listener, api::router(gateway.clone(), origins), gateway.settings.limits.clone(), drained)
-        .await;
+    server::serve(listener, Routes::new(gateway.clone(), origins), drained).await;
     gateway.finish().await;
     if let Some(traces) = traces {
         traces.finish().await;

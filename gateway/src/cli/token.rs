@@ -4,6 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::Context;
 
+use super::target::Target;
 use crate::{
     auth::{self, Grant, secrets},
     settings::{DEFAULT_DATA_DIR, duration, given},
@@ -46,7 +47,7 @@ pub struct Args {
 pub async fn run(args: &Args) -> anyhow::Result<()> {
     let token = match (given(&args.jwt_secret), given(&args.url)) {
         (Some(secret), _) => sign(args, secret)?,
-        (None, Some(url)) => ask(args, url).await?,
+        (None, Some(_)) => ask(args).await?,
         (None, None) => {
             let missing = || {
                 format!(
@@ -74,24 +75,12 @@ fn sign(args: &Args, secret: &str) -> anyhow::Result<String> {
     Ok(auth::issue(secret, &grant)?.0)
 }
 
-async fn ask(args: &Args, url: &str) -> anyhow::Result<String> {
-    let key = match given(&args.api_key).and_then(|keys| keys.split(',').next()) {
-        Some(key) => key.to_owned(),
-        None => secrets::read(&args.data_dir, secrets::API_KEY_FILE)?.context("--url needs --api-key")?,
-    };
-    let body = serde_json::json!({ "user": args.user, "channels": args.channel, "publish": args.publish, "ttl": args.ttl.as_secs() });
-    let http = crate::outbound::client().timeout(Duration::from_secs(10)).build()?;
-    let answer = http
-        .post(format!("{}/admin/tokens", url.trim_end_matches('/')))
-        .bearer_auth(key)
-        .json(&body)
-        .send()
-        .await;
-    let answer =
-        answer.map_err(reqwest::Error::without_url).context("cannot reach the gateway; check --url")?;
-    let answer: serde_json::Value =
-        answer.json().await.ok().context("what answers at --url is not a seqgate")?;
-    let refusal =
-        || format!("the gateway refused: {}", answer["detail"].as_str().unwrap_or("it gave no reason"));
-    answer["token"].as_str().map(Into::into).with_context(refusal)
+async fn ask(args: &Args) -> anyhow::Result<String> {
+    let gateway = Target::find(&args.url, &args.api_key, &args.data_dir)?;
+    let Args { user, channel, publish, ttl, .. } = args;
+    let grant =
+        serde_json::json!({ "user": user, "channels": channel, "publish": publish, "ttl": ttl.as_secs() });
+    let answer: Option<serde_json::Value> = gateway.post("admin/tokens", &grant).await?.json().await.ok();
+    let token = answer.as_ref().and_then(|answer| answer["token"].as_str());
+    token.map(Into::into).context("what answers at --url is not a seqgate")
 }

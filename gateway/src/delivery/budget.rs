@@ -35,6 +35,10 @@ impl Budget {
         self.bytes += bytes;
     }
 
+    pub fn spent(&self) -> usize {
+        self.bytes
+    }
+
     /// Nobody is refused: when the large places are taken, pages are only shorter.
     pub fn allows_more(&mut self) -> bool {
         if self.bytes >= SMALL && self.place.is_none() {

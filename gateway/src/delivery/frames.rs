@@ -6,7 +6,11 @@ use seqgate_protocol::{Channel, ClientId};
 use serde_json::json;
 
 use super::subscription::Output;
-use crate::{auth::Principal, clock, store::Position};
+use crate::{
+    auth::Principal,
+    clock,
+    store::{Position, Snapshot},
+};
 
 pub const PING: &str = r#"{"type":"$ping"}"#;
 pub const PONG: &str = r#"{"type":"$pong"}"#;
@@ -31,6 +35,11 @@ pub fn unsubscribed(channel: &Channel) -> String {
     format!(r#"{{"type":"$unsubscribed","channel":{}}}"#, json!(channel))
 }
 
+/// A snapshot's members, which are the same in a frame and in a page.
+pub fn snapshot_members(Snapshot { position, payload }: &Snapshot) -> String {
+    format!(r#""asOf":{},"mark":{},"payload":{payload}"#, position.seq, json!(position.mark))
+}
+
 /// The frame for anything but an event, and the position that a client holds once it has seen it.
 pub(super) fn control(channel: &Channel, output: &Output) -> Option<(String, Option<Position>)> {
     let frame = |kind: &str, rest: std::fmt::Arguments| {
@@ -48,12 +57,7 @@ pub(super) fn control(channel: &Channel, output: &Output) -> Option<(String, Opt
             (frame("gap", format_args!(r#","from":{from},"to":{}"#, to.seq)), Some(to))
         }
         Output::Snapshot(snapshot) => {
-            let (seq, mark, payload) =
-                (snapshot.position.seq, json!(snapshot.position.mark), &snapshot.payload);
-            (
-                frame("snapshot", format_args!(r#","asOf":{seq},"mark":{mark},"payload":{payload}"#)),
-                Some(snapshot.position),
-            )
+            (frame("snapshot", format_args!(",{}", snapshot_members(snapshot))), Some(snapshot.position))
         }
     })
 }

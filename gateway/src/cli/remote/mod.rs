@@ -2,7 +2,6 @@
 
 mod publish;
 mod tail;
-mod target;
 mod terminal;
 mod top;
 

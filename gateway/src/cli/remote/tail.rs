@@ -6,10 +6,8 @@ use anyhow::{Context, anyhow};
 use futures_util::{StreamExt, TryStreamExt};
 use seqgate_client::{Client, ErrorCode, Message, State, SubscribeOptions};
 
-use super::{
-    target,
-    terminal::{json_line, note},
-};
+use super::terminal::{json_line, note};
+use crate::cli::target;
 
 #[derive(clap::Args)]
 pub struct Args {

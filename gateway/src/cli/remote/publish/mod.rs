@@ -15,10 +15,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use seqgate_client::Publisher;
 
 use self::sender::Sender;
-use super::{
-    target,
-    terminal::{note, printable},
-};
+use super::terminal::{note, printable};
+use crate::cli::target;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -16,7 +16,7 @@ use ratatui::{DefaultTerminal, crossterm::event};
 use tokio::sync::mpsc;
 
 use self::{model::Model, stats::Stats};
-use super::target::{self, Target};
+use crate::cli::target::{self, Target};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 

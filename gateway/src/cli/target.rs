@@ -1,11 +1,21 @@
 //! Which gateway a command talks to: the one that the flags name, or the one that uses the data directory.
 
-use std::{fs, io, path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::{Context, anyhow, bail};
-use reqwest::{StatusCode, Url};
+use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 use seqgate_protocol::Problem;
 
+use crate::{
+    auth::secrets,
+    settings::{DEFAULT_DATA_DIR, given},
+};
+
+/// Where a server leaves its address for the commands that share its data directory.
+pub const URL_FILE: &str = "url";
 const DEFAULT_URL: &str = "http://127.0.0.1:8080";
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -19,32 +29,13 @@ pub struct Args {
     #[arg(long, env = "SEQGATE_API_KEY", hide_env_values = true, allow_hyphen_values = true)]
     api_key: Option<String>,
     /// The data directory of a gateway on this machine
-    #[arg(long, env = "SEQGATE_DATA_DIR", default_value = "./seqgate-data")]
+    #[arg(long, env = "SEQGATE_DATA_DIR", default_value = DEFAULT_DATA_DIR)]
     data_dir: PathBuf,
 }
 
 impl Args {
     pub fn resolve(&self) -> anyhow::Result<Target> {
-        let url = parse_url(self.setting(&self.url, "url")?.as_deref().unwrap_or(DEFAULT_URL))?;
-        let api_key = self.setting(&self.api_key, "api-key")?.with_context(|| {
-            format!(
-                "there is no API key in {}; give --api-key, or the gateway's --data-dir",
-                self.data_dir.display()
-            )
-        })?;
-        // SEQGATE_API_KEY may list several keys for `serve`, while they are being rotated.
-        let api_key = api_key.split(',').next().unwrap_or_default().trim().to_owned();
-        Ok(Target { http: http_client(&url)?, url, api_key })
-    }
-
-    fn setting(&self, flag: &Option<String>, file: &str) -> anyhow::Result<Option<String>> {
-        let path = self.data_dir.join(file);
-        let text = match flag.clone().map_or_else(|| fs::read_to_string(&path), Ok) {
-            Ok(text) => text,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            Err(error) => bail!("cannot read {}: {error}; give --{file}", path.display()),
-        };
-        Ok(Some(text.trim().to_owned()))
+        Target::find(&self.url, &self.api_key, &self.data_dir)
     }
 }
 
@@ -55,6 +46,24 @@ pub struct Target {
 }
 
 impl Target {
+    /// What the flags leave out is looked for in the data directory.
+    pub fn find(url: &Option<String>, api_key: &Option<String>, data_dir: &Path) -> anyhow::Result<Self> {
+        let setting = |flag, file| match given(flag) {
+            Some(text) => Ok(Some(text.to_owned())),
+            None => secrets::read(data_dir, file).map_err(|error| anyhow!("{error:#}; give --{file}")),
+        };
+        let url = parse_url(setting(url, URL_FILE)?.as_deref().unwrap_or(DEFAULT_URL))?;
+        let api_key = setting(api_key, secrets::API_KEY_FILE)?.with_context(|| {
+            format!(
+                "there is no API key in {}; give --api-key, or the gateway's --data-dir",
+                data_dir.display()
+            )
+        })?;
+        // SEQGATE_API_KEY may list several keys for `serve`, while they are being rotated.
+        let api_key = api_key.split(',').next().unwrap_or_default().trim().to_owned();
+        Ok(Self { http: http_client(&url)?, url, api_key })
+    }
+
     /// The address to show, without any password that it holds.
     pub fn origin(&self) -> String {
         self.url.origin().ascii_serialization()
@@ -65,9 +74,21 @@ impl Target {
         self.get("healthz").await.map(drop)
     }
 
-    pub async fn get(&self, path: &str) -> anyhow::Result<reqwest::Response> {
+    pub async fn get(&self, path: &str) -> anyhow::Result<Response> {
+        self.send(self.request(Method::GET, path)).await
+    }
+
+    pub async fn post(&self, path: &str, body: &serde_json::Value) -> anyhow::Result<Response> {
+        self.send(self.request(Method::POST, path).json(body)).await
+    }
+
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let url = format!("{}/{path}", self.url.as_str().trim_end_matches('/'));
-        let response = self.http.get(url).bearer_auth(&self.api_key).send().await.map_err(|error| {
+        self.http.request(method, url).bearer_auth(&self.api_key)
+    }
+
+    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+        let response = request.send().await.map_err(|error| {
             let error = anyhow!(error.without_url());
             anyhow!(
                 "cannot reach {}: {}; start the gateway, or give --url",
@@ -102,7 +123,7 @@ fn parse_url(text: &str) -> anyhow::Result<Url> {
 }
 
 fn http_client(url: &Url) -> anyhow::Result<reqwest::Client> {
-    let mut builder = reqwest::Client::builder().timeout(TIMEOUT).redirect(reqwest::redirect::Policy::none());
+    let mut builder = crate::outbound::client().timeout(TIMEOUT).redirect(reqwest::redirect::Policy::none());
     if url.scheme() == "http" {
         // Plain HTTP must work on a machine that has no CA certificates.
         builder = builder.tls_certs_only([]);
