@@ -6,7 +6,7 @@ use serde_json::Value;
 use crate::ClientId;
 
 /// The largest seq that both stores and JavaScript hold exactly.
-const MAX_SEQ: u64 = (1 << 53) - 1;
+pub const MAX_SEQ: u64 = (1 << 53) - 1;
 
 /// One text message from a client. A `channel` that is left out means the token's own.
 #[derive(Clone, Serialize, Deserialize)]

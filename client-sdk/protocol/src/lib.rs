@@ -7,7 +7,7 @@ mod error;
 mod names;
 mod server;
 
-pub use client::{ClientFrame, Hello, Subscribe};
+pub use client::{ClientFrame, Hello, MAX_SEQ, Subscribe};
 pub use error::{ErrorCode, Problem};
 pub use names::{Channel, ClientId, EventId, EventType, InvalidName, Mark};
 pub use server::{Control, Event, Failure, Gap, ReadChange, ServerFrame, Snapshot, Subscribed, Welcome};

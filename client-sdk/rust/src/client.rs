@@ -1,13 +1,14 @@
 //! The app's handle on a connection. The work happens in the session's task.
 
-use std::{fmt, io, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use futures_util::Stream;
-use seqgate_protocol::{Channel, ClientId};
+use seqgate_protocol::{Channel, ClientId, MAX_SEQ};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
 use crate::{
     Credentials, Error, Inbox, Position, PositionStore, ReadUpdate, SubscribeOptions, Subscription,
+    bookmark::{Bookmark, Bookmarks, blocking},
     http::Http,
     ids, inbox,
     session::{self, Command, Shared, Status},
@@ -37,7 +38,7 @@ pub struct ClientBuilder {
     url: String,
     credentials: Credentials,
     client_id: Option<String>,
-    store: Option<Arc<dyn PositionStore>>,
+    bookmarks: Option<Arc<Bookmarks>>,
     on_error: Box<dyn Fn(&Error) + Send + Sync>,
 }
 
@@ -50,7 +51,7 @@ impl ClientBuilder {
 
     /// Saves each acked position, and resumes from it in the next run.
     pub fn store(mut self, store: impl PositionStore) -> Self {
-        self.store = Some(Arc::new(store));
+        self.bookmarks = Some(Arc::new(Bookmarks::new(store)));
         self
     }
 
@@ -75,7 +76,7 @@ impl ClientBuilder {
         });
         let (commands, inbound) = mpsc::unbounded_channel();
         runtime.spawn(session::run(shared.clone(), inbound));
-        Ok(Client { shared, commands, store: self.store })
+        Ok(Client { shared, commands, bookmarks: self.bookmarks })
     }
 }
 
@@ -92,7 +93,7 @@ impl fmt::Debug for ClientBuilder {
 pub struct Client {
     shared: Arc<Shared>,
     commands: mpsc::UnboundedSender<Command>,
-    store: Option<Arc<dyn PositionStore>>,
+    bookmarks: Option<Arc<Bookmarks>>,
 }
 
 impl Client {
@@ -102,7 +103,7 @@ impl Client {
             url: url.into(),
             credentials: credentials.into(),
             client_id: None,
-            store: None,
+            bookmarks: None,
             on_error: Box::new(|_| {}),
         }
     }
@@ -118,11 +119,16 @@ impl Client {
                 return Err(Error::Invalid("name a channel: only a user has one of their own".into()));
             }
         };
+        let bookmark = self.bookmarks.as_ref().map(|bookmarks| bookmarks.open(user, &channel));
         let start = match options.after {
             Some(position) => Some(position),
-            None => self.saved_position(&user, &channel).await.or(options.initial),
+            None => self.saved_position(bookmark.clone()).await.or(options.initial),
         };
-        let acker = Acker::new(channel, user, self.store.clone(), self.commands.clone());
+        // The gateway would close the socket, which the other subscriptions share, on every attempt.
+        if start.is_some_and(|start| start.seq > MAX_SEQ) {
+            return Err(Error::Invalid(format!("the seq to start after must be at most {MAX_SEQ}")));
+        }
+        let acker = Acker::new(channel, bookmark, self.commands.clone());
         let (subscription, entry) = session::subscription(acker, start, options.settings);
         let (reply, answer) = oneshot::channel();
         self.commands.send(Command::Subscribe(Box::new(entry), reply)).map_err(|_| self.failure())?;
@@ -172,11 +178,10 @@ impl Client {
     }
 
     /// A store that cannot be read is reported, and the subscription runs without what it held.
-    async fn saved_position(&self, user: &Option<String>, channel: &Channel) -> Option<Position> {
-        let (store, user, channel) = (self.store.clone()?, user.clone(), channel.clone());
-        let loaded = tokio::task::spawn_blocking(move || store.load(user.as_deref(), &channel)).await;
-        loaded.unwrap_or_else(|panic| Err(io::Error::other(panic))).unwrap_or_else(|error| {
-            (self.shared.on_error)(&Error::Store(error.into()));
+    async fn saved_position(&self, bookmark: Option<Arc<Bookmark>>) -> Option<Position> {
+        let bookmark = bookmark?;
+        blocking(move || bookmark.load()).await.unwrap_or_else(|error| {
+            (self.shared.on_error)(&error);
             None
         })
     }

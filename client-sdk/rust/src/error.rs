@@ -39,6 +39,9 @@ pub enum Error {
     /// The outcome of a producer's last batch is unknown, so it takes no more.
     #[error("the last batch may have been committed; open the producer again to get its checkpoint")]
     InDoubt,
+    /// The client's task panicked, as it does when the token provider or `on_error` panics.
+    #[error("the client has ended, because its task panicked")]
+    Panicked,
     /// The client has been closed.
     #[error("the client is closed")]
     Closed,

@@ -25,6 +25,7 @@
 #![warn(missing_docs)]
 
 mod backoff;
+mod bookmark;
 mod client;
 mod error;
 mod http;

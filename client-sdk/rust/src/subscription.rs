@@ -1,10 +1,10 @@
 //! What the app reads from and acks.
 
 use std::{
-    fmt, io,
+    fmt,
     pin::Pin,
     sync::{
-        Arc, Mutex, PoisonError,
+        Arc,
         atomic::{AtomicU64, Ordering},
     },
     task::{Context, Poll},
@@ -16,7 +16,8 @@ use serde_json::value::RawValue;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
-    Error, Position, PositionStore,
+    Error, Position,
+    bookmark::{Bookmark, Turn, blocking},
     session::{Command, Ticket},
 };
 
@@ -157,13 +158,17 @@ impl Delivery {
     /// The only error is [`Error::Store`]. The ack still counts then, and the subscription goes on.
     pub async fn ack(self) -> Result<(), Error> {
         let Self { ticket, acker, .. } = self;
-        let saved = match acker.store {
-            Some(_) => tokio::task::spawn_blocking(move || acker.ack(ticket))
-                .await
-                .unwrap_or_else(|panic| Err(io::Error::other(panic))),
-            None => acker.ack(ticket),
+        let Some(bookmark) = acker.bookmark.clone() else {
+            acker.tell_session(ticket);
+            return Ok(());
         };
-        saved.map_err(|error| Error::Store(error.into()))
+        blocking(move || {
+            let turn = Turn { subscription: acker.id, delivery: ticket.number };
+            let saved = bookmark.save(turn, ticket.position);
+            acker.tell_session(ticket);
+            saved
+        })
+        .await
     }
 }
 
@@ -171,42 +176,22 @@ impl Delivery {
 pub(crate) struct Acker {
     pub id: u64,
     pub channel: Channel,
-    user: Option<String>,
-    store: Option<Arc<dyn PositionStore>>,
+    bookmark: Option<Arc<Bookmark>>,
     commands: mpsc::UnboundedSender<Command>,
-    latest: Mutex<u64>,
 }
 
 impl Acker {
     pub fn new(
         channel: Channel,
-        user: Option<String>,
-        store: Option<Arc<dyn PositionStore>>,
+        bookmark: Option<Arc<Bookmark>>,
         commands: mpsc::UnboundedSender<Command>,
     ) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        Self {
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            channel,
-            user,
-            store,
-            commands,
-            latest: Mutex::new(0),
-        }
+        Self { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), channel, bookmark, commands }
     }
 
-    fn ack(&self, ticket: Ticket) -> io::Result<()> {
-        // Held while saving, so that acks from several tasks cannot move the saved position backwards.
-        let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
-        if ticket.number <= *latest {
-            return Ok(());
-        }
-        *latest = ticket.number;
-        let save =
-            |store: &Arc<dyn PositionStore>| store.save(self.user.as_deref(), &self.channel, ticket.position);
-        let saved = self.store.as_ref().map_or(Ok(()), save);
+    fn tell_session(&self, ticket: Ticket) {
         let _ = self.commands.send(Command::Ack(self.id, ticket));
-        saved
     }
 }
 

@@ -29,7 +29,7 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// Calls `provider` before each connection attempt, and again before a token expires.
+    /// Calls `provider` before each connection attempt, before a token expires, and after one was refused.
     pub fn provider<F, T, E>(provider: F) -> Self
     where
         F: Fn() -> T + Send + Sync + 'static,
@@ -92,12 +92,19 @@ impl Tokens {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        match request(self.current().await?.text).await {
+        let result = match request(self.current().await?.text).await {
             Err(error) if error.code() == Some(ErrorCode::TokenExpired) && self.credentials.renewable => {
                 request(self.fresh().await?.text).await
             }
             result => result,
+        };
+        // A publisher outlives a refusal, and its provider may have a rotated key by the next call.
+        if result.as_ref().is_err_and(|error| error.code() == Some(ErrorCode::Unauthorized))
+            && let Some(token) = self.latest.lock().await.as_mut()
+        {
+            token.renew_at = Some(Instant::now());
         }
+        result
     }
 
     /// Whether `error` means that these credentials will never work again.
@@ -156,6 +163,8 @@ fn renew_in(claims: &Value, now: f64) -> Option<Duration> {
 
 #[cfg(test)]
 mod tests {
+    use std::future::ready;
+
     use serde_json::json;
 
     use super::*;
@@ -170,6 +179,24 @@ mod tests {
         }
         assert_eq!(seconds(json!({"exp": 1e300}), 0.0), Some(86_400.0));
         assert_eq!(seconds(json!({"exp": 1600}), 9000.0), None);
+    }
+
+    #[tokio::test]
+    async fn a_credential_that_was_refused_is_not_used_for_the_next_request() {
+        let keys = std::sync::Mutex::new(vec!["new", "old"]);
+        let provider = move || ready(keys.lock().unwrap().pop().map(str::to_owned).ok_or("no more keys"));
+        let tokens = Tokens::new(Credentials::provider(provider));
+        let refusal = Error::Refused {
+            code: ErrorCode::Unauthorized,
+            message: String::new(),
+            retryable: false,
+            retry_after: None,
+        };
+        let request = |key: String| ready(if key == "new" { Ok(()) } else { Err(refusal.clone()) });
+        assert!(tokens.authorize(request).await.is_err());
+        for _ in 0..2 {
+            tokens.authorize(request).await.unwrap();
+        }
     }
 
     #[test]

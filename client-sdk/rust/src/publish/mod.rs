@@ -64,6 +64,17 @@ struct Batch<'a> {
     producer: Option<producer::Stamp<'a>>,
 }
 
+impl Batch<'_> {
+    fn request(&self, http: &Http) -> RequestBuilder {
+        http.request(Method::POST, &["events"], &[]).json(self)
+    }
+}
+
+#[derive(Deserialize)]
+struct BatchAnswer {
+    events: Vec<Published>,
+}
+
 /// Publishes over HTTP. Clones share their connections.
 #[derive(Clone)]
 pub struct Publisher {
@@ -108,7 +119,8 @@ impl Publisher {
         if events.is_empty() {
             return Ok(Vec::new());
         }
-        self.commit(&Batch { events, producer: None }).await
+        let batch = Batch { events, producer: None };
+        Ok(self.call::<BatchAnswer>(|http| batch.request(http)).await?.events)
     }
 
     /// Starts a new epoch of the named producer, which fences every earlier holder of the name.
@@ -141,16 +153,6 @@ impl Publisher {
         let query = [("channel", channel.to_owned()), ("id", id.to_owned())];
         let answer: Answer = self.call(|http| http.request(Method::GET, &["receipts"], &query)).await?;
         Ok(answer.state)
-    }
-
-    async fn commit(&self, batch: &Batch<'_>) -> Result<Vec<Published>, Error> {
-        #[derive(Deserialize)]
-        struct Answer {
-            events: Vec<Published>,
-        }
-        let answer: Answer =
-            self.call(|http| http.request(Method::POST, &["events"], &[]).json(batch)).await?;
-        Ok(answer.events)
     }
 
     async fn call<T: DeserializeOwned>(&self, request: impl Fn(&Http) -> RequestBuilder) -> Result<T, Error> {

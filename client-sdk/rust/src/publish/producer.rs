@@ -1,9 +1,11 @@
 //! A named publisher that commits its checkpoint with its events, and that a newer copy of it fences.
 
+use std::sync::atomic::{AtomicU32, Ordering};
+
 use seqgate_protocol::ErrorCode;
 use serde::{Deserialize, Serialize};
 
-use super::{Batch, NewEvent, Published, Publisher};
+use super::{Batch, BatchAnswer, NewEvent, Published, Publisher};
 use crate::Error;
 
 #[derive(Debug, Deserialize)]
@@ -49,7 +51,7 @@ impl Producer {
     /// Commits the events and the checkpoint together, or neither. `None` keeps the checkpoint as it is.
     ///
     /// A refusal with [`ErrorCode::ProducerFenced`] means that another copy has taken over: stop. If a call
-    /// ends with no answer, or is cancelled, later calls fail with [`Error::InDoubt`].
+    /// is cancelled, or fails when an attempt may have been committed, later calls fail with [`Error::InDoubt`].
     pub async fn commit(
         &mut self,
         events: &[NewEvent],
@@ -61,18 +63,30 @@ impl Producer {
         }
         let Epoch { name, epoch, .. } = &self.current;
         let stamp = Stamp { name, epoch: *epoch, seq: self.committed + 1, checkpoint };
-        let result = self.publisher.commit(&Batch { events, producer: Some(stamp) }).await;
+        let (batch, attempts) = (Batch { events, producer: Some(stamp) }, AtomicU32::new(0));
+        let result = self.publisher.call::<BatchAnswer>(|http| {
+            attempts.fetch_add(1, Ordering::Relaxed);
+            batch.request(http)
+        });
+        let result = result.await.map(|answer| answer.events);
         match &result {
             Ok(_) => {
                 (self.committed, self.in_doubt) = (self.committed + 1, false);
                 self.current.checkpoint = checkpoint.map(str::to_owned).or(self.current.checkpoint.take());
             }
-            Err(error) => {
-                use ErrorCode::{IdConflict, InvalidRequest, ProducerFenced, TooLarge};
-                self.in_doubt =
-                    !matches!(error.code(), Some(IdConflict | InvalidRequest | ProducerFenced | TooLarge));
-            }
+            Err(error) => self.in_doubt = !leaves_no_doubt(error, attempts.into_inner()),
         }
         result
+    }
+}
+
+/// Whether the next batch can safely take the seq of one that ended with `error`.
+fn leaves_no_doubt(error: &Error, attempts: u32) -> bool {
+    match error.code() {
+        // A committed batch would have been answered as a repeat, and a fenced producer commits no more.
+        Some(ErrorCode::IdConflict | ErrorCode::ProducerFenced) => true,
+        // These come before the log is looked at, perhaps from a proxy, so they speak for one attempt only.
+        Some(ErrorCode::InvalidRequest | ErrorCode::TooLarge) => attempts == 1,
+        _ => false,
     }
 }

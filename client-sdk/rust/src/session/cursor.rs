@@ -19,7 +19,7 @@ pub(crate) struct Ticket {
     pub position: Position,
 }
 
-/// What arrived does not continue what came before. Asking again from the resume point repairs it.
+/// What arrived does not continue what came before. Asking again repairs it.
 #[derive(Debug)]
 pub(crate) struct Discontinuity;
 
@@ -37,7 +37,8 @@ pub(crate) struct Cursor {
     in_doubt: bool,
     /// The gateway has certainly heard of the acks up to here, or none were owed.
     settled: u64,
-    /// On this socket: the last seq that arrived, and the last that was acked.
+    /// On this socket: the seq that was asked for, the last that arrived, and the last that was acked.
+    asked: Option<u64>,
     arrived: u64,
     reported: u64,
 }
@@ -51,9 +52,11 @@ impl Cursor {
         cursor
     }
 
-    /// Where a socket asks to start.
-    pub fn resume_point(&self) -> Option<Position> {
-        self.placed.then_some(if self.in_doubt { self.received.position } else { self.acked.position })
+    /// Where a socket asks to start. It is remembered, because acks may move on before the answer comes.
+    pub fn ask(&mut self) -> Option<Position> {
+        let start = self.placed.then_some(if self.in_doubt { self.received } else { self.acked }.position);
+        self.asked = start.map(|start| start.seq);
+        start
     }
 
     /// Where a poll asks to start.
@@ -84,8 +87,8 @@ impl Cursor {
         }
         if since.seq == self.received.position.seq {
             self.in_doubt = false;
-        } else if head < self.received.position.seq && !self.in_doubt && since.seq == self.acked.position.seq
-        {
+        } else if head < self.received.position.seq && self.asked == Some(since.seq) {
+            // No reset follows, yet the log ends before what the app has been given.
             return self.doubt();
         }
         Ok(None)

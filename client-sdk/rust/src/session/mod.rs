@@ -6,8 +6,9 @@ mod polling;
 mod socket;
 mod table;
 
-use std::{sync::Arc, time::Duration};
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
+use futures_util::FutureExt;
 use reqwest::RequestBuilder;
 use seqgate_protocol::ClientId;
 use serde::de::DeserializeOwned;
@@ -85,7 +86,9 @@ struct Session {
 
 pub(crate) async fn run(shared: Arc<Shared>, commands: mpsc::UnboundedReceiver<Command>) {
     let mut session = Session { shared, commands, table: Table::default(), failures: 0 };
-    let failure = session.run().await.err();
+    // The app's callbacks run here. A panic must not leave it waiting, or pass for an orderly close.
+    let ended = AssertUnwindSafe(session.run()).catch_unwind().await;
+    let failure = ended.unwrap_or(Err(Error::Panicked)).err();
     session
         .shared
         .status

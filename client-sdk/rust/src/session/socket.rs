@@ -272,8 +272,8 @@ fn lost(how: &str) -> Error {
     Error::Connection(format!("the connection {how}"))
 }
 
-fn subscribe(entry: &Entry) -> ClientFrame {
-    let (mut frame, start) = (Subscribe::default(), entry.cursor.resume_point());
+fn subscribe(entry: &mut Entry) -> ClientFrame {
+    let (mut frame, start) = (Subscribe::default(), entry.cursor.ask());
     frame.channel = Some(entry.channel.to_string());
     frame.last_seq = start.map(|start| start.seq);
     frame.last_mark = start.and_then(|start| start.mark).map(|mark| mark.to_string());

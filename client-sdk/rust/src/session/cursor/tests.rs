@@ -54,7 +54,7 @@ impl World {
     }
 
     fn connect(&mut self) {
-        let asked = self.cursor.resume_point().unwrap();
+        let asked = self.cursor.ask().unwrap();
         let known = asked == self.position(asked.seq);
         self.sent = if known { asked.seq } else { 0 };
         self.window_start = self.sent;
@@ -170,7 +170,8 @@ fn the_last_ack_is_repeated_on_a_new_socket() {
     let (mut cursor, tickets) = cursor_that_received(3);
     cursor.ack(tickets[1]);
     assert_eq!((cursor.take_socket_ack(), cursor.take_socket_ack()), (Some(2), None));
-    cursor.subscribed(cursor.resume_point().unwrap(), 3, true).unwrap();
+    let asked = cursor.ask().unwrap();
+    cursor.subscribed(asked, 3, true).unwrap();
     assert_eq!(cursor.take_socket_ack(), Some(2));
 }
 
@@ -180,5 +181,17 @@ fn an_ack_from_before_a_reset_says_nothing_of_the_new_history() {
     cursor.reset().unwrap();
     cursor.event(event(1, "BBBBBBBB".parse().unwrap())).unwrap();
     cursor.ack(tickets[2]);
-    assert_eq!((cursor.take_socket_ack(), cursor.resume_point()), (None, Some(Position::default())));
+    assert_eq!((cursor.take_socket_ack(), cursor.ask()), (None, Some(Position::default())));
+}
+
+#[test]
+fn a_log_that_lost_unacked_events_is_doubted_although_an_ack_crosses_the_subscribe() {
+    for acked_before in [0, 2] {
+        let (mut cursor, tickets) = cursor_that_received(6);
+        tickets[..acked_before].iter().for_each(|ticket| cursor.ack(*ticket));
+        let asked = cursor.ask().unwrap();
+        cursor.ack(tickets[5]);
+        assert!(cursor.subscribed(asked, 3, true).is_err());
+        assert_eq!(cursor.ask(), Some(tickets[5].position));
+    }
 }
