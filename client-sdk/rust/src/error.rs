@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use seqgate_protocol::{ErrorCode, Failure, InvalidName};
+use seqgate_protocol::{ErrorCode, InvalidName};
 
 /// A failure of the client or the publisher. It never holds a token or a key.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -78,11 +78,5 @@ impl Error {
 impl From<InvalidName> for Error {
     fn from(error: InvalidName) -> Self {
         Self::Invalid(error.to_string())
-    }
-}
-
-impl From<Failure> for Error {
-    fn from(Failure { code, message, retryable, .. }: Failure) -> Self {
-        Self::Refused { code, message, retryable, retry_after: None }
     }
 }

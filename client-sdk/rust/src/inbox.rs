@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use futures_util::{Stream, StreamExt};
 use reqwest::Method;
-use seqgate_protocol::{Event, ReadChange};
+use seqgate_protocol::{Channel, Event};
 use serde::{Deserialize, Deserializer, de};
 use serde_json::{Value, json, value::RawValue};
 use tokio::sync::{
@@ -102,6 +102,30 @@ impl<'de> Deserialize<'de> for Notification {
 #[non_exhaustive]
 pub struct Unread {
     /// How many retained events up to `head` are unread.
+    pub unread: u64,
+    /// The channel's last seq when they were counted.
+    pub head: u64,
+    /// Rises with each change of the read state.
+    pub version: u64,
+}
+
+/// The user marked events as read or unread. Its count is ordered among others as an [`Unread`] is.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct ReadChange {
+    /// The events' channel.
+    pub channel: Channel,
+    /// False if they were marked as unread.
+    pub read: bool,
+    /// The events, if they were named one by one.
+    #[serde(default)]
+    pub seqs: Vec<u64>,
+    /// The last event, if all up to it were marked.
+    pub up_to: Option<u64>,
+    /// When they were read, in RFC 3339.
+    pub read_at: Option<String>,
+    /// How many retained events up to `head` are now unread.
     pub unread: u64,
     /// The channel's last seq when they were counted.
     pub head: u64,

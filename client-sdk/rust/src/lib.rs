@@ -38,10 +38,10 @@ mod token;
 
 pub use client::{Client, ClientBuilder, State};
 pub use error::Error;
-pub use inbox::{Inbox, InboxPage, InboxQuery, Notification, ReadUpdate, Unread};
+pub use inbox::{Inbox, InboxPage, InboxQuery, Notification, ReadChange, ReadUpdate, Unread};
 pub use position::{FileStore, Position, PositionStore};
 pub use publish::{NewEvent, Producer, Published, Publisher, Receipt, StoredSnapshot, ids};
-pub use seqgate_protocol::{Channel, ErrorCode, Event, EventId, EventType, Mark, ReadChange};
+pub use seqgate_protocol::{Channel, ErrorCode, Event, EventId, EventType, InvalidName, Mark};
 pub use subscription::{Delivery, Message, SubscribeOptions, Subscription};
 pub use token::Credentials;
 

@@ -1,6 +1,7 @@
 //! The task behind a client: it holds a socket while it can, and bridges the time between sockets.
 
 mod cursor;
+mod frame;
 mod outage;
 mod polling;
 mod socket;

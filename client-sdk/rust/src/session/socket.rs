@@ -8,13 +8,14 @@ use std::{
 };
 
 use futures_util::{FutureExt, SinkExt, StreamExt};
-use seqgate_protocol::{Channel, ClientFrame, Control, Failure, Hello, ServerFrame, Subscribe};
+use seqgate_protocol::{Channel, ClientFrame, Hello, Subscribe};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep, sleep_until, timeout};
 use tokio_tungstenite::tungstenite::Message as WsMessage;
 
 use super::{
     Command, Session, Shared,
     cursor::{Cursor, Step},
+    frame::{Control, Failure, ServerFrame},
     table::{Entry, Table},
 };
 use crate::{Error, Position, ReadUpdate, backoff, http::WebSocket, token::Token};
@@ -59,8 +60,8 @@ impl Socket {
             socket.flush().await?;
             loop {
                 match socket.read().await? {
-                    ServerFrame::Control(Control::Welcome(welcome)) => {
-                        socket.heartbeat = Duration::from_secs_f64(welcome.heartbeat.clamp(0.1, 3600.0));
+                    ServerFrame::Control(Control::Welcome { heartbeat }) => {
+                        socket.heartbeat = Duration::from_secs_f64(heartbeat.clamp(0.1, 3600.0));
                         return Ok(socket);
                     }
                     ServerFrame::Control(Control::Error(failure)) => return Err(failure.into()),
@@ -168,17 +169,15 @@ impl Socket {
             ServerFrame::Snapshot(it) => {
                 self.step(table, &it.channel, |cursor| cursor.snapshot(it.as_of, it.mark, it.payload))?;
             }
-            ServerFrame::Control(Control::Gap(gap)) => {
-                self.step(table, &gap.channel, |cursor| cursor.gap(gap.from, gap.to))?;
+            ServerFrame::Control(Control::Gap { channel, from, to }) => {
+                self.step(table, &channel, |cursor| cursor.gap(from, to))?;
             }
-            ServerFrame::Control(Control::Reset { channel, .. }) => {
-                self.step(table, &channel, Cursor::reset)?
-            }
-            ServerFrame::Control(Control::Subscribed(it)) => {
-                if let Some((id, phase @ Phase::Asked { .. })) = self.phase(table, &it.channel) {
+            ServerFrame::Control(Control::Reset { channel }) => self.step(table, &channel, Cursor::reset)?,
+            ServerFrame::Control(Control::Subscribed { channel, head, since, since_mark, resumed }) => {
+                if let Some((id, phase @ Phase::Asked { .. })) = self.phase(table, &channel) {
                     *phase = Phase::Live { events: 0 };
-                    let since = Position::new(it.since, it.since_mark);
-                    table.step(id, |cursor| cursor.subscribed(since, it.head, it.resumed))?;
+                    let since = Position::new(since, since_mark);
+                    table.step(id, |cursor| cursor.subscribed(since, head, resumed))?;
                 }
             }
             ServerFrame::Control(Control::Error(failure)) => self.refused(failure, session)?,
@@ -187,7 +186,7 @@ impl Socket {
             }
             ServerFrame::Control(Control::Ping) => self.outgoing.push(ClientFrame::Pong),
             ServerFrame::Control(Control::Pong) => drop(self.leaving.pop_front()),
-            _ => {}
+            ServerFrame::Control(Control::Welcome { .. } | Control::Ignored) => {}
         }
         Ok(())
     }
