@@ -1,4 +1,4 @@
-//! The mixed audience of chaos and soak runs, and its churn.
+//! The mixed audience of chaos and soak runs, with its load and its churn.
 //!
 //! Each client reads its user's channel, its room and a channel for everyone. Most channels are quiet, where a
 //! missed event is not covered up by the next one. The first room is hot, so that whoever joins it crosses
@@ -6,15 +6,36 @@
 
 use std::time::Duration;
 
+use clap::value_parser;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
-use crate::load::{ClientPlan, Fleet, Order, Run};
+use crate::load::{ClientPlan, Fleet, Order, Pace, Run};
 use crate::oracle::ChannelNo;
 
 const CLIENTS_A_USER: usize = 2;
 const CLIENTS_A_ROOM: usize = 10;
+
+#[derive(clap::Args)]
+pub struct CrowdArgs {
+    /// Events a second, over every way in that is reachable
+    #[arg(long, default_value_t = 500, value_parser = value_parser!(u32).range(1..))]
+    pub rate: u32,
+    /// Events in each request or transaction
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u16).range(1..=999))]
+    batch: u16,
+    /// Clients a second that drop their connection and return, half of them under a new client id
+    #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(..=10_000))]
+    pub churn: u32,
+}
+
+impl CrowdArgs {
+    pub fn pace(&self, run: &Run, publishers: usize, attempt_timeout: Duration) -> Pace {
+        let (ways, batch) = (run.target.ways(), self.batch.into());
+        Pace { ways, rate: Some(self.rate), batch, publishers, mishap_percent: 3, attempt_timeout }
+    }
+}
 
 #[derive(Clone)]
 pub struct Crowd {

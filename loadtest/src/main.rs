@@ -8,6 +8,7 @@ mod oracle;
 mod report;
 mod servers;
 mod soak;
+mod trend;
 mod workloads;
 
 use std::process::ExitCode;

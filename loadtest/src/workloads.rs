@@ -136,9 +136,15 @@ impl Stage {
         }
     }
 
-    async fn conclude(self, workload: &'static str, fleet: Fleet, figures: Vec<Figure>) -> Result<Report> {
-        let report = self.run.conclude(workload, fleet, !self.run.target.is_private).await?;
-        Ok(Report { via: self.via, figures, ..report })
+    async fn conclude(
+        mut self,
+        workload: &'static str,
+        fleet: Fleet,
+        figures: Vec<Figure>,
+    ) -> Result<Report> {
+        self.cluster.iter_mut().try_for_each(Cluster::ensure_running)?;
+        let conclusion = self.run.conclude(fleet, !self.run.target.is_private).await?;
+        Ok(Report { figures, ..Report::new(workload, &self.run, self.via, conclusion) })
     }
 }
 

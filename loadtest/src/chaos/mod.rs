@@ -11,12 +11,13 @@ use clap::{ValueEnum, value_parser};
 
 use self::inject::{inject, set_links};
 use self::schedule::{Fault, Kind, schedule};
-use crate::crowd::{Crowd, churn};
-use crate::load::{ClientPlan, Fleet, Pace, Publisher, Run, RunArgs, Target};
-use crate::report::{FaultRecord, Figure, Report};
+use crate::crowd::{Crowd, CrowdArgs, churn};
+use crate::load::{ClientPlan, Fleet, Publisher, Run, RunArgs, Target};
+use crate::report::{FaultRecord, Report};
 use crate::servers::{Cluster, ClusterArgs, Link};
 
 const MAX_REWIND: u64 = 1500;
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(2);
 const LAST_BURST: Duration = Duration::from_millis(300);
 
 #[derive(clap::Args)]
@@ -28,15 +29,8 @@ pub struct Args {
     /// The load goes on until every fault is over and at least this many events are confirmed
     #[arg(long, default_value_t = 20_000)]
     events: u32,
-    /// Events a second
-    #[arg(long, default_value_t = 500, value_parser = value_parser!(u32).range(1..))]
-    rate: u32,
-    /// Events in each request or transaction
-    #[arg(long, default_value_t = 5, value_parser = value_parser!(u16).range(1..=999))]
-    batch: u16,
-    /// Clients a second that drop their connection and return
-    #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(..=10_000))]
-    churn: u32,
+    #[command(flatten)]
+    crowd: CrowdArgs,
     /// How many faults [default: one of each kind]
     #[arg(long)]
     faults: Option<u16>,
@@ -46,7 +40,7 @@ pub struct Args {
     /// Most faults last up to this long, and one in ten lasts five times as long
     #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]
     fault_length: Duration,
-    /// Exit with 3 if delivery takes longer than this to be back after a fault
+    /// Exit with 3 if delivery takes longer than this to be back after a fault, or to finish at the end
     #[arg(long, default_value = "5s", value_parser = humantime::parse_duration)]
     max_recovery: Duration,
     #[command(flatten)]
@@ -78,36 +72,28 @@ pub async fn run(args: Args) -> Result<Report> {
     let (crowd, mut plans) = Crowd::gather(&run, args.clients as usize);
     expose(&mut plans, &cluster);
     let fleet = Fleet::connect(&run, plans).await?;
-    let pace = Pace {
-        ways: run.target.ways(),
-        rate: Some(args.rate),
-        batch: args.batch.into(),
-        publishers: 256,
-        mishap_percent: 3,
-        attempt_timeout: Duration::from_secs(2),
-    };
-    let publisher = Publisher::open(&run, pace).await?;
+    let publisher = Publisher::open(&run, args.crowd.pace(&run, 256, ATTEMPT_TIMEOUT)).await?;
     let channels = crowd.clone();
     publisher.start(move |rng| channels.pick_channel(rng));
 
     let mut trial = Trial { run: &run, cluster: &mut cluster, fleet: &fleet, publisher: &publisher, crowd };
-    let records = tokio::select! {
-        records = trial.endure(&faults, &args) => records?,
-        never = churn(&fleet, run.seed, args.churn, MAX_REWIND) => match never {},
+    let (records, stalled) = tokio::select! {
+        endured = trial.endure(&faults, &args) => endured?,
+        never = churn(&fleet, run.seed, args.crowd.churn, MAX_REWIND) => match never {},
     };
     publisher.finish().await;
     run.phase("settling", 1);
     let quiet_since = run.elapsed();
     let gave_up = records.last().is_some_and(|record| record.recovery.is_none());
     let settled = !gave_up && run.delivered().await;
-    let quiet_end =
-        settled.then(|| Figure::seconds("all whole after the last event", run.elapsed() - quiet_since));
+    let quiet_end = settled.then(|| run.elapsed() - quiet_since);
     cluster.ensure_running()?;
 
-    let mut report = run.conclude("chaos", fleet, false).await?;
-    report.via = run.target.ways();
-    report.figures.extend(quiet_end);
+    let mut report = Report::new("chaos", &run, run.target.ways(), run.conclude(fleet, false).await?);
     report.add_faults(records, args.max_recovery);
+    if !gave_up {
+        report.add_quiet_end(quiet_end.filter(|_| !stalled), args.max_recovery);
+    }
     Ok(report)
 }
 
@@ -136,10 +122,11 @@ struct Trial<'a> {
 }
 
 impl Trial<'_> {
-    /// Stops early once a guarantee is broken, or delivery does not come back.
-    async fn endure(&mut self, faults: &[Fault], args: &Args) -> Result<Vec<FaultRecord>> {
+    /// Stops early once a guarantee is broken, or delivery does not come back. Also says whether delivery
+    /// stalled after the last fault, which cuts the load short.
+    async fn endure(&mut self, faults: &[Fault], args: &Args) -> Result<(Vec<FaultRecord>, bool)> {
         let run = self.run;
-        let spacing = f64::from(args.events) / f64::from(args.rate) / (faults.len() + 1) as f64;
+        let spacing = f64::from(args.events) / f64::from(args.crowd.rate) / (faults.len() + 1) as f64;
         let began = run.elapsed();
         let mut records = Vec::new();
         run.phase("faults", faults.len() as u64);
@@ -152,16 +139,16 @@ impl Trial<'_> {
             run.progress(number.into());
             if !recovered || run.is_decided() {
                 self.publisher.stop();
-                return Ok(records);
+                return Ok((records, false));
             }
         }
-        while run.oracle().confirmed() < args.events.into()
-            && run.delivered_within(run.patience).await.is_ok()
-        {
+        let mut stalled = false;
+        while run.oracle().confirmed() < args.events.into() && !stalled {
+            stalled = run.delivered_within(run.patience).await.is_err();
             tokio::time::sleep(LAST_BURST).await;
         }
         self.end_quietly().await;
-        Ok(records)
+        Ok((records, stalled))
     }
 
     /// Delivery is back when all that was published up to the fault's end, and one more event

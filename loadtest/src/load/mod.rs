@@ -14,6 +14,6 @@ pub use client::{ClientPlan, Order};
 pub use fleet::Fleet;
 pub use meter::{Measurements, Tick};
 pub use publisher::{Pace, Publisher};
-pub use run::{Run, RunArgs};
+pub use run::{Conclusion, Run, RunArgs};
 pub use target::{Target, TargetArgs};
 pub use ways::{Way, connect_postgres, connect_redis, fill_outbox};

@@ -5,13 +5,12 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::event::Events;
-use super::meter::Meter;
+use super::meter::{Measurements, Meter};
 use super::{Fleet, Target, audit};
-use crate::oracle::{ChannelNo, Oracle};
-use crate::report::{Report, grouped};
+use crate::oracle::{ChannelNo, Oracle, Verdict};
 
 const TICK: Duration = Duration::from_millis(250);
 const POLL: Duration = Duration::from_millis(5);
@@ -30,6 +29,13 @@ pub struct RunArgs {
     /// How long to wait without progress before an event counts as lost
     #[arg(long, default_value = "30s", value_parser = humantime::parse_duration)]
     pub patience: Duration,
+}
+
+/// What a run has found, once it is over.
+pub struct Conclusion {
+    pub clients: usize,
+    pub verdict: Verdict,
+    pub measured: Measurements,
 }
 
 pub struct Run {
@@ -172,15 +178,14 @@ impl Run {
 
     /// Compares the log with what was seen, and sends the clients home. Publishing must have ended.
     /// `may_expire` says that retention may have removed events of this run.
-    pub async fn conclude(&self, workload: &'static str, fleet: Fleet, may_expire: bool) -> Result<Report> {
+    pub async fn conclude(&self, fleet: Fleet, may_expire: bool) -> Result<Conclusion> {
         self.check()?;
         let verdict = audit::judge(self, may_expire).await?;
         let clients = fleet.len();
         self.meter().tick(self.elapsed().as_secs_f64(), self.online());
         self.bar.finish_and_clear();
         fleet.dismiss().await;
-        let measurements = self.meter().take();
-        Ok(Report::new(workload, self, clients, verdict, measurements))
+        Ok(Conclusion { clients, verdict, measured: self.meter().take() })
     }
 }
 
@@ -192,10 +197,10 @@ async fn keep_time(run: Weak<Run>) {
         if count % (1 + count / 600) == 0 {
             run.meter().tick(run.elapsed().as_secs_f64(), run.online());
         }
-        let events = grouped(run.oracle().issued() as f64);
-        let deliveries = grouped(run.oracle().deliveries() as f64);
-        let status =
-            format!("{events} events, {deliveries} deliveries, {} online", grouped(run.online() as f64));
+        let events = HumanCount(run.oracle().issued() as u64);
+        let deliveries = HumanCount(run.oracle().deliveries());
+        let online = HumanCount(run.online() as u64);
+        let status = format!("{events} events, {deliveries} deliveries, {online} online");
         if run.bar.is_hidden() && count % TICKS_A_LINE == 0 {
             eprintln!("{:.0?} {}: {status}", run.elapsed(), run.bar.prefix());
         }

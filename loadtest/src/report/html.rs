@@ -4,7 +4,7 @@ use super::chart::{Chart, Line};
 use super::tables::{MIB, Table, tables};
 use super::{Report, Status, rounded};
 use crate::load::Tick;
-use crate::soak::{Trend, Unit};
+use crate::trend::{Trend, Unit};
 
 pub fn page(report: &Report) -> String {
     let status = match report.status() {

@@ -13,9 +13,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use crate::load::{Measurements, Run, Way};
-use crate::oracle::{Counts, Findings, Verdict};
-use crate::soak::Trend;
+use crate::load::{Conclusion, Measurements, Run, Way};
+use crate::oracle::{Counts, Findings};
+use crate::trend::Trend;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Output")]
@@ -107,13 +107,8 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn new(
-        workload: &'static str,
-        run: &Run,
-        clients: usize,
-        verdict: Verdict,
-        measured: Measurements,
-    ) -> Self {
+    pub fn new(workload: &'static str, run: &Run, via: Vec<Way>, conclusion: Conclusion) -> Self {
+        let Conclusion { clients, verdict, measured } = conclusion;
         let mut missed = Vec::new();
         if verdict.findings.is_clean() && measured.traffic.given_up > 0 {
             missed.push(format!("{} events could not be published in time", measured.traffic.given_up));
@@ -126,7 +121,7 @@ impl Report {
             target: run.target.description.clone(),
             seed: run.seed,
             clients,
-            via: Vec::new(),
+            via,
             seconds: run.elapsed().as_secs_f64(),
             counts: verdict.counts,
             findings: verdict.findings,
@@ -154,6 +149,17 @@ impl Report {
         let slowest = faults.iter().filter_map(|fault| fault.recovery).reduce(f64::max);
         self.figures.extend(slowest.map(|took| Figure::new("slowest recovery", took, "s")));
         self.faults = faults;
+    }
+
+    /// `took` is how long the last events, which nothing followed, took to reach everyone after publishing ended.
+    pub fn add_quiet_end(&mut self, took: Option<Duration>, limit: Duration) {
+        match took {
+            Some(took) if took <= limit => {}
+            Some(took) => self.missed.push(format!("the last events came in {took:.2?}, not in {limit:?}")),
+            None if !self.findings.is_clean() => {}
+            None => self.missed.push("delivery stopped for longer than --patience".into()),
+        }
+        self.figures.extend(took.map(|took| Figure::seconds("all whole after the last event", took)));
     }
 
     pub fn add_trends(&mut self, trends: Vec<Trend>) {
@@ -191,7 +197,7 @@ impl Report {
 }
 
 /// A whole number with thousands separators.
-pub fn grouped(value: f64) -> String {
+fn grouped(value: f64) -> String {
     indicatif::HumanCount(value.round() as u64).to_string()
 }
 

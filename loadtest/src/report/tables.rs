@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Report, grouped, rounded};
-use crate::soak::Unit;
+use crate::trend::Unit;
 
 pub const MIB: f64 = 1024.0 * 1024.0;
 

@@ -109,6 +109,7 @@ impl Cluster {
         Ok(cluster)
     }
 
+    /// The other nodes cover for one that has crashed, so nothing else would show it.
     pub fn ensure_running(&mut self) -> Result<()> {
         self.nodes.iter_mut().try_for_each(|node| node.gateway.process.ensure_running())
     }

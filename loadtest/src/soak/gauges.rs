@@ -4,9 +4,9 @@ use anyhow::{Context, Result};
 use redis::aio::MultiplexedConnection;
 use sqlx::PgPool;
 
-use super::trend::Unit;
 use crate::load::{Target, connect_postgres, connect_redis};
-use crate::servers::Cluster;
+use crate::servers::{Cluster, Usage};
+use crate::trend::Unit;
 
 const TABLE_SIZES: &str = "
     select relname::text, pg_total_relation_size(oid) from pg_class
@@ -33,8 +33,7 @@ impl<'a> Gauges<'a> {
         match self.cluster {
             // Summed, because churn moves clients from node to node.
             Some(cluster) => {
-                let usage: crate::servers::Usage =
-                    cluster.nodes.iter().map(|it| it.gateway.process.usage()).sum();
+                let usage: Usage = cluster.nodes.iter().map(|it| it.gateway.process.usage()).sum();
                 add("gateway memory", Unit::Bytes, usage.memory_bytes);
                 add("gateway descriptors", Unit::Count, usage.descriptors);
                 if cluster.postgres.is_none() {

@@ -1,7 +1,6 @@
 //! Steady load with client churn, while watching whether anything keeps growing.
 
 mod gauges;
-mod trend;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,10 +9,11 @@ use anyhow::{Result, ensure};
 use clap::value_parser;
 
 use self::gauges::Gauges;
-pub use self::trend::{Trend, Unit};
-use crate::crowd::{Crowd, churn};
-use crate::load::{Fleet, Pace, Publisher, Run, RunArgs, TargetArgs};
+use crate::crowd::{Crowd, CrowdArgs, churn};
+use crate::load::{Fleet, Publisher, Run, RunArgs, TargetArgs};
 use crate::report::Report;
+use crate::servers::Cluster;
+use crate::trend::{Trend, Unit};
 
 const MOST_SAMPLES: u32 = 240;
 
@@ -25,15 +25,8 @@ pub struct Args {
     /// How many clients connect
     #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(1..=1_000_000))]
     clients: u32,
-    /// Events a second, over every way in that is reachable
-    #[arg(long, default_value_t = 500, value_parser = value_parser!(u32).range(1..))]
-    rate: u32,
-    /// Events in each request or transaction
-    #[arg(long, default_value_t = 5, value_parser = value_parser!(u16).range(1..=999))]
-    batch: u16,
-    /// Clients a second that drop their connection and return, half of them under a new client id
-    #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(..=10_000))]
-    churn: u32,
+    #[command(flatten)]
+    crowd: CrowdArgs,
     /// The retention, dedupe window and buffer lifetime of private nodes. Keep it well under half the duration
     #[arg(long, default_value = "1m", value_parser = humantime::parse_duration, conflicts_with = "url")]
     retention: Duration,
@@ -47,18 +40,10 @@ pub async fn run(args: Args) -> Result<Report> {
     ensure!(args.duration.as_secs() >= 2, "--duration must be at least 2s");
     let flags = ["retention", "dedupe-window", "buffer-ttl"]
         .map(|flag| format!("--{flag}={}s", args.retention.as_secs()));
-    let (target, cluster) = args.target.open(&flags).await?;
+    let (target, mut cluster) = args.target.open(&flags).await?;
     let run = Run::start(target, &args.run)?;
     let gauges = Gauges::open(&run.target, cluster.as_ref()).await?;
-    let pace = Pace {
-        ways: run.target.ways(),
-        rate: Some(args.rate),
-        batch: args.batch.into(),
-        publishers: 64,
-        mishap_percent: 3,
-        attempt_timeout: run.patience,
-    };
-    let publisher = Publisher::open(&run, pace).await?;
+    let publisher = Publisher::open(&run, args.crowd.pace(&run, 64, run.patience)).await?;
     let (crowd, plans) = Crowd::gather(&run, args.clients as usize);
     let fleet = Fleet::connect(&run, plans).await?;
     publisher.start(move |rng| crowd.pick_channel(rng));
@@ -66,14 +51,14 @@ pub async fn run(args: Args) -> Result<Report> {
     // Nobody rewinds, because what lies behind a client may have expired.
     let trends = tokio::select! {
         trends = watch(&run, gauges, args.duration) => trends?,
-        never = churn(&fleet, run.seed, args.churn, 0) => match never {},
+        never = churn(&fleet, run.seed, args.crowd.churn, 0) => match never {},
     };
     publisher.stop();
     publisher.finish().await;
     run.delivered().await;
+    cluster.iter_mut().try_for_each(Cluster::ensure_running)?;
 
-    let mut report = run.conclude("soak", fleet, true).await?;
-    report.via = run.target.ways();
+    let mut report = Report::new("soak", &run, run.target.ways(), run.conclude(fleet, true).await?);
     report.add_trends(trends);
     Ok(report)
 }
