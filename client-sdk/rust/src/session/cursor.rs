@@ -4,10 +4,15 @@
 //! A socket resumes from the last *acked* position, so that the gateway's window, its record of this
 //! client and its deadlines all count the unacked events. Those come again and are dropped here.
 
+use std::{collections::VecDeque, ops::Range};
+
 use seqgate_protocol::{Event, Mark};
 use serde_json::value::RawValue;
 
 use crate::{Message, Position};
+
+/// Only polling settles acks, so on a socket the list of jumps needs a bound.
+const REMEMBERED_JUMPS: usize = 64;
 
 /// What acking a delivery means.
 #[derive(Debug, Clone, Copy, Default)]
@@ -37,6 +42,8 @@ pub(crate) struct Cursor {
     in_doubt: bool,
     /// The gateway has certainly heard of the acks up to here, or none were owed.
     settled: u64,
+    /// The gaps and snapshots past `settled`, each from the seq before it to its last.
+    jumps: VecDeque<Range<u64>>,
     /// On this socket: the seq that was asked for, the last that arrived, and the last that was acked.
     asked: Option<u64>,
     arrived: u64,
@@ -105,17 +112,12 @@ impl Cursor {
 
     pub fn gap(&mut self, from: u64, to: u64) -> Step {
         let (next, position) = (self.received.position.seq + 1, Position::new(to, None));
-        Ok(self.advances(from, position)?.then(|| self.issue(Message::Gap { from: next, to }, position)))
+        Ok(self.advances(from, position)?.then(|| self.jump(Message::Gap { from: next, to }, position)))
     }
 
     pub fn snapshot(&mut self, as_of: u64, mark: Option<Mark>, payload: Box<RawValue>) -> Step {
         let position = Position::new(as_of, mark);
-        if !self.advances(0, position)? {
-            return Ok(None);
-        }
-        // The events that it covers were never delivered, so no ack may claim them.
-        self.settled = as_of;
-        Ok(Some(self.issue(Message::Snapshot { as_of, payload }, position)))
+        Ok(self.advances(0, position)?.then(|| self.jump(Message::Snapshot { as_of, payload }, position)))
     }
 
     pub fn reset(&mut self) -> Step {
@@ -144,17 +146,30 @@ impl Cursor {
         })
     }
 
-    /// The acks that the gateway may not have heard of.
+    /// The first run of acks that the gateway may not have heard of.
     pub fn unsettled(&self) -> Option<AckRange> {
-        let range =
-            AckRange { since: self.settled, seq: self.acked.position.seq, history: self.void_through };
-        (range.seq > range.since).then_some(range)
+        let seq = self.acked.position.seq.min(self.jumps.front().map_or(u64::MAX, |jump| jump.start));
+        (seq > self.settled).then_some(AckRange { since: self.settled, seq, history: self.void_through })
     }
 
     pub fn settle(&mut self, range: AckRange) {
         if range.history == self.void_through {
-            self.settled = self.settled.max(range.seq);
+            self.settle_through(range.seq);
         }
+    }
+
+    fn settle_through(&mut self, seq: u64) {
+        self.settled = self.settled.max(seq);
+        while let Some(jump) = self.jumps.pop_front_if(|jump| jump.start <= self.settled) {
+            self.settled = self.settled.max(jump.end);
+        }
+    }
+
+    /// Moves past events that were never delivered, so that no ack may claim them.
+    fn jump(&mut self, message: Message, to: Position) -> (Message, Ticket) {
+        self.jumps.push_back(self.received.position.seq..to.seq);
+        self.settle_through(if self.jumps.len() > REMEMBERED_JUMPS { self.jumps[0].start } else { 0 });
+        self.issue(message, to)
     }
 
     /// Whether something that covers `from..=to.seq` moves the cursor on, or is a repeat.
@@ -179,6 +194,7 @@ impl Cursor {
     fn place(&mut self, position: Position) {
         (self.received.position, self.acked.position) = (position, position);
         (self.placed, self.settled) = (true, position.seq);
+        self.jumps.clear();
     }
 
     fn issue(&mut self, message: Message, position: Position) -> (Message, Ticket) {

@@ -21,7 +21,7 @@ pub(super) async fn bridge(session: &mut Session) -> Result<Option<Socket>, Erro
         }
         tokio::select! {
             command = session.commands.recv() => match session.table.obey(command) {
-                ControlFlow::Continue(removed) => removed.iter().for_each(|entry| polling.leave(entry)),
+                ControlFlow::Continue(removed) => removed.into_iter().for_each(|entry| polling.leave(entry)),
                 ControlFlow::Break(()) => {
                     // It may hold the lock on the token that the last acks need.
                     drop(attempt);

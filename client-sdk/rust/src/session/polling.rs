@@ -148,17 +148,18 @@ impl Polling {
         }
     }
 
-    /// Tries once to send the last ack of a subscription that the app has dropped.
-    pub fn leave(&mut self, entry: &Entry) {
+    /// Tries once to send the last acks of a subscription that the app has dropped.
+    pub fn leave(&mut self, mut entry: Entry) {
         self.lanes.remove(&entry.id);
-        if let Some(range) = entry.unsettled() {
-            self.acks.push(ack(self.shared.clone(), entry, range, Duration::ZERO));
+        while let Some(range) = entry.unsettled() {
+            self.acks.push(ack(self.shared.clone(), &entry, range, Duration::ZERO));
+            entry.cursor.settle(range);
         }
     }
 
     pub async fn close(mut self, table: &mut Table) {
         self.reads.clear();
-        table.drain().for_each(|entry| self.leave(&entry));
+        table.drain().for_each(|entry| self.leave(entry));
         let _ = timeout(CLOSE_TIMEOUT, self.acks.count()).await;
     }
 }

@@ -195,3 +195,17 @@ fn a_log_that_lost_unacked_events_is_doubted_although_an_ack_crosses_the_subscri
         assert_eq!(cursor.ask(), Some(tickets[5].position));
     }
 }
+
+#[test]
+fn acks_over_http_cover_what_was_handled_and_nothing_that_a_snapshot_or_a_gap_passed_over() {
+    let (mut cursor, _) = cursor_that_received(3);
+    let mark = "AAAAAAAA".parse().unwrap();
+    cursor.snapshot(10, Some(mark), RawValue::NULL.to_owned()).unwrap();
+    cursor.event(event(11, mark)).unwrap();
+    cursor.gap(12, 20).unwrap();
+    let (_, last) = cursor.event(event(21, mark)).unwrap().unwrap();
+    cursor.ack(last);
+    let next = || cursor.unsettled().inspect(|range| cursor.settle(*range));
+    let ranges: Vec<_> = std::iter::from_fn(next).map(|range| (range.since, range.seq)).collect();
+    assert_eq!(ranges, [(0, 3), (10, 11), (20, 21)]);
+}
