@@ -45,7 +45,8 @@ pub use seqgate_protocol::{Channel, ErrorCode, Event, EventId, EventType, Invali
 pub use subscription::{Delivery, Message, SubscribeOptions, Subscription};
 pub use token::Credentials;
 
-/// Compiles the manual's snippets.
+/// Compiles the snippets of the README and the manual.
 #[cfg(doctest)]
+#[doc = include_str!("../README.md")]
 #[doc = include_str!("../../../docs/sdk-rust.md")]
 struct Manual;
