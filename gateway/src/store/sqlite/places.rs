@@ -13,7 +13,7 @@ use parking_lot::RwLock;
 use rusqlite::Connection;
 use seqgate_protocol::Channel;
 
-use crate::store::{Result, sql::mismatch};
+use crate::store::{Position, Result, sql::mismatch};
 
 /// When a channel is filed.
 #[derive(Clone, Copy)]
@@ -27,17 +27,17 @@ pub struct Pace {
 
 pub const PACE: Pace = Pace { channel_rows: 64, log_rows: 1 << 16 };
 
-/// The rows of a channel's newest events: those that follow the seq `after`.
+/// The rows of a channel's newest events, up to its head.
 #[derive(Clone, Default)]
 pub struct Recent {
-    pub after: u64,
+    pub head: Position,
     pub rows: Vec<i64>,
 }
 
 impl Recent {
     /// Each seq with its row.
     pub fn places(&self) -> impl Iterator<Item = (u64, i64)> {
-        (self.after + 1..).zip(self.rows.iter().copied())
+        (self.head.seq + 1 - self.rows.len() as u64..).zip(self.rows.iter().copied())
     }
 }
 
@@ -49,6 +49,10 @@ impl Unfiled {
     /// A reader asks before it takes its snapshot. Then whatever has left this list is in the snapshot's `places`.
     pub fn of(&self, channel: &str) -> Recent {
         self.0.read().get(channel).cloned().unwrap_or_default()
+    }
+
+    pub fn head(&self, channel: &str) -> Option<Position> {
+        self.0.read().get(channel).map(|recent| recent.head)
     }
 }
 
@@ -89,27 +93,32 @@ impl Filer {
     /// Lists the events that the database has and this does not know of.
     pub fn catch_up(&mut self, connection: &Connection) -> Result<()> {
         let mut events = connection.prepare_cached(
-            "select row, channel, seq, type is not null
+            "select row, channel, seq, mark, type is not null
                 and not exists (select 1 from places p where p.channel = e.channel and p.seq = e.seq)
             from events e where row >= ? order by row",
         )?;
         let mut events = events.query([self.next_row])?;
         while let Some(event) = events.next()? {
             let row = event.get(0)?;
-            if event.get(3)? {
+            if event.get(4)? {
                 let channel = event.get::<_, String>(1)?.parse().map_err(|_| mismatch())?;
-                self.stored(&channel, event.get::<_, u64>(2)? - 1, [row]);
+                self.stored(
+                    &channel,
+                    Position::stored(event.get(2)?, Some(&event.get::<_, String>(3)?)),
+                    [row],
+                );
             }
             self.next_row = row + 1;
         }
         Ok(())
     }
 
-    /// These committed rows hold the channel's events that follow `after`.
-    pub fn stored(&mut self, channel: &Channel, after: u64, rows: impl IntoIterator<Item = i64>) {
+    /// These committed rows hold the channel's next events, up to `head`.
+    pub fn stored(&mut self, channel: &Channel, head: Position, rows: impl IntoIterator<Item = i64>) {
         let mut unfiled = self.unfiled.0.write();
-        let recent = unfiled.entry(channel.clone()).or_insert(Recent { after, rows: Vec::new() });
+        let recent = unfiled.entry(channel.clone()).or_default();
         let had = recent.rows.len();
+        recent.head = head;
         recent.rows.extend(rows);
         if had == 0 {
             self.waiting.extend(recent.rows.first().map(|&first| (first, channel.clone())));

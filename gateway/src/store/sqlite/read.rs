@@ -31,12 +31,13 @@ pub fn ends(connection: &Connection, channel: &str, recent: &Recent) -> Result<E
     };
     let filed = "select seq, row from places where channel = ? order by seq desc limit 1";
     let filed = connection.prepare_cached(filed)?.query_row([channel], place).optional()?;
-    let head = match filed.max(recent.places().last()).filter(|&(seq, _)| seq > floor.seq) {
-        Some((_, row)) => {
+    let head = match filed {
+        Some((seq, row)) if seq > recent.head.seq.max(floor.seq) => {
             let mut event = connection.prepare_cached("select seq, mark from events where row = ?")?;
             event.query_row([row], position)?
         }
-        None => floor,
+        _ if recent.head.seq > floor.seq => recent.head,
+        _ => floor,
     };
     Ok(Ends { floor, head })
 }

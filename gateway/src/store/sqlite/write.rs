@@ -1,6 +1,6 @@
 //! Writes to the embedded log. Only the writer's thread runs them.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use rusqlite::{Connection, params};
 use seqgate_protocol::Channel;
@@ -16,12 +16,8 @@ use crate::{
     },
 };
 
-const REMEMBERED_CHANNELS: usize = 100_000;
-
 pub struct Writer {
     pub connection: Connection,
-    /// Committed ends of recently written channels. Nobody else writes, so they stay true.
-    ends: HashMap<Channel, Ends>,
     filer: Filer,
     /// Set by a commit that failed, which may have reached the disk all the same.
     in_doubt: bool,
@@ -31,11 +27,11 @@ pub struct Writer {
 impl Writer {
     pub fn new(connection: Connection, pace: Pace) -> Result<Self> {
         connection.execute_batch(
-            "pragma secure_delete = on; pragma cache_size = -8192;
+            "pragma secure_delete = on; pragma cache_size = -2048;
             pragma wal_autocheckpoint = 8000; pragma journal_size_limit = 67108864",
         )?;
         let filer = Filer::open(&connection, pace)?;
-        Ok(Self { connection, ends: HashMap::new(), filer, in_doubt: false, appended_lately: false })
+        Ok(Self { connection, filer, in_doubt: false, appended_lately: false })
     }
 
     pub fn unfiled(&self) -> Arc<Unfiled> {
@@ -58,9 +54,6 @@ impl Writer {
         self.clear_doubt()?;
         let appended = self.try_append(commit);
         self.in_doubt = appended.is_err();
-        if self.in_doubt || self.ends.len() > REMEMBERED_CHANNELS {
-            self.ends = HashMap::new();
-        }
         appended
     }
 
@@ -74,19 +67,11 @@ impl Writer {
 
     fn try_append(&mut self, commit: &Commit) -> Result<Appended> {
         let transaction = self.connection.transaction()?;
-        let mut before = Vec::new();
-        for (channel, _) in commit.runs() {
-            let ends = match self.ends.get(channel) {
-                Some(ends) => *ends,
-                None => read::ends(&transaction, channel, &self.filer.unfiled.of(channel))?,
-            };
-            if ends.head.seq == ends.floor.seq {
-                let first = "insert into channels (name, oldest_at) values (?1, ?2) on conflict do update set oldest_at = ?2";
-                transaction.prepare_cached(first)?.execute((&**channel, commit.at))?;
-            }
-            before.push(ends);
-        }
-        let heads: Vec<Position> = before.iter().map(|ends| ends.head).collect();
+        let head = |channel: &Channel| match self.filer.unfiled.head(channel) {
+            Some(head) => Ok(head),
+            None => open_channel(&transaction, channel, commit.at),
+        };
+        let heads = commit.runs().map(|(channel, _)| head(channel)).collect::<Result<Vec<_>>>()?;
         let first_row = self.filer.next_row;
         let known = insert_events(&transaction, commit, &commit.seqs(&heads), first_row)?;
         if !known.is_empty() {
@@ -107,10 +92,9 @@ impl Writer {
         transaction.commit()?;
         self.filer.committed(&filed);
         self.filer.next_row += commit.events.len() as i64;
-        for ((channel, places), ends) in commit.runs().zip(&before) {
-            self.filer.stored(channel, ends.head.seq, places.iter().map(|&place| first_row + place as i64));
-            let head = Position { seq: ends.head.seq + places.len() as u64, mark: Some(commit.mark) };
-            self.ends.insert(channel.clone(), Ends { head, ..*ends });
+        for ((channel, places), before) in commit.runs().zip(&heads) {
+            let head = Position { seq: before.seq + places.len() as u64, mark: Some(commit.mark) };
+            self.filer.stored(channel, head, places.iter().map(|&place| first_row + place as i64));
         }
         Ok(Appended::Stored(heads))
     }
@@ -132,7 +116,6 @@ impl Writer {
             let values = (channel, floor.seq, head.seq.min(floor.seq + most - removed), cutoff);
             let last: u64 = transaction.prepare_cached(last_old)?.query_row(values, |row| row.get(0))?;
             raise_floor(&transaction, channel, floor.seq, last, keep_ids)?;
-            self.ends.remove(channel.as_str());
             removed += last - floor.seq;
             if removed >= most {
                 break;
@@ -159,7 +142,6 @@ impl Writer {
         if last > floor.seq {
             raise_floor(&transaction, channel, floor.seq, last, true)?;
         }
-        self.ends.remove(channel);
         transaction.execute(
             "delete from deadlines where channel = ? and seq <= ? and due_at is not null",
             (&**channel, last),
@@ -190,6 +172,17 @@ impl Writer {
         }
         Ok(transaction.commit()?)
     }
+}
+
+/// Returns the head of a channel that has no unfiled rows, and is about to get an event.
+fn open_channel(connection: &Connection, channel: &str, now: Millis) -> Result<Position> {
+    let Ends { floor, head } = read::ends(connection, channel, &Recent::default())?;
+    if head.seq == floor.seq {
+        let first =
+            "insert into channels (name, oldest_at) values (?1, ?2) on conflict do update set oldest_at = ?2";
+        connection.prepare_cached(first)?.execute((channel, now))?;
+    }
+    Ok(head)
 }
 
 /// Returns the events whose ids the log already has.
