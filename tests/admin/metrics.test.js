@@ -49,6 +49,7 @@ onBothStacks("metrics", (stack) => {
   scenario("they count what happened, and name no channel or user", async () => {
     const gateway = await stack.start();
     const socket = await gateway.connect({ token: await token("marigold"), clientId: "marigold-tab", lastSeq: 0 });
+    await socket.next("$subscribed");
     await gateway.publish(named("user:marigold", "a", "b", "c", "d", "e"));
     await gateway.publish(named("user:marigold", "a", "b"));
     await socket.received(5);
