@@ -3,7 +3,7 @@
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
-use crate::ClientId;
+use crate::{Channel, ClientId};
 
 /// The largest seq that both stores and JavaScript hold exactly.
 pub const MAX_SEQ: u64 = (1 << 53) - 1;
@@ -15,21 +15,40 @@ pub const MAX_SEQ: u64 = (1 << 53) - 1;
 pub enum ClientFrame {
     Hello(Hello),
     Subscribe(Subscribe),
+    #[non_exhaustive]
     Ack {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         channel: Option<String>,
         #[serde(deserialize_with = "seq")]
         seq: u64,
     },
+    #[non_exhaustive]
     Unsubscribe {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         channel: Option<String>,
     },
+    #[non_exhaustive]
     Refresh {
         token: String,
     },
     Ping,
     Pong,
+}
+
+impl ClientFrame {
+    /// Confirms the channel's events through `seq`.
+    pub fn ack(channel: &Channel, seq: u64) -> Self {
+        Self::Ack { channel: Some(channel.to_string()), seq }
+    }
+
+    pub fn unsubscribe(channel: &Channel) -> Self {
+        Self::Unsubscribe { channel: Some(channel.to_string()) }
+    }
+
+    /// Replaces the connection's token.
+    pub fn refresh(token: String) -> Self {
+        Self::Refresh { token }
+    }
 }
 
 /// The first frame. It has no `Debug`, which keeps the token out of logs.

@@ -225,14 +225,14 @@ impl Connection {
             let Poll::Ready(message) = message else { return Ok(None) };
             self.session.note_life();
             let frame = frame_of(message, self.gateway.settings.limits.max_frame)?;
-            if let Some(ClientFrame::Ack { channel, seq }) = &frame
+            if let Some(ClientFrame::Ack { channel, seq, .. }) = &frame
                 && self.ack(channel.as_deref(), *seq)
             {
                 continue;
             }
             self.count_frame();
             match frame {
-                Some(ClientFrame::Refresh { token }) => return Ok(Some(token)),
+                Some(ClientFrame::Refresh { token, .. }) => return Ok(Some(token)),
                 Some(frame) => self.act_on(frame)?,
                 None => {}
             }
@@ -265,7 +265,7 @@ impl Connection {
                 let name = self.name_of(frame.channel.clone())?;
                 self.for_channel(&name, |connection, channel| connection.subscribe(&channel, &frame));
             }
-            ClientFrame::Unsubscribe { channel } => {
+            ClientFrame::Unsubscribe { channel, .. } => {
                 if let Ok(channel) = self.name_of(channel)?.parse::<Channel>() {
                     self.session.unsubscribe(&channel);
                     self.send(&frames::unsubscribed(&channel));

@@ -99,7 +99,7 @@ impl Socket {
                 token = &mut renewal => {
                     let token = token?;
                     renewal = renew(session.shared.clone(), token.renew_at).boxed();
-                    self.outgoing.push(ClientFrame::Refresh { token: token.text });
+                    self.outgoing.push(ClientFrame::refresh(token.text));
                 }
                 _ = ticks.tick() => {
                     if heard.elapsed() > self.heartbeat * 2 + SILENCE_GRACE {
@@ -127,7 +127,7 @@ impl Socket {
             Some(Phase::Asked { .. }) => {}
             Some(Phase::Refused { .. }) | None => return,
         }
-        self.outgoing.push(ClientFrame::Unsubscribe { channel: Some(entry.channel.to_string()) });
+        self.outgoing.push(ClientFrame::unsubscribe(&entry.channel));
         self.outgoing.push(ClientFrame::Ping);
         self.leaving.push_back(entry.channel.clone());
     }
@@ -284,7 +284,7 @@ fn subscribe(entry: &mut Entry) -> ClientFrame {
 
 fn ack(entry: &mut Entry) -> Option<ClientFrame> {
     let seq = entry.cursor.take_socket_ack().filter(|_| !entry.settings.observer)?;
-    Some(ClientFrame::Ack { channel: Some(entry.channel.to_string()), seq })
+    Some(ClientFrame::ack(&entry.channel, seq))
 }
 
 /// Gets the next token when it is due, however many tries that takes.
