@@ -66,13 +66,15 @@ pub struct Verdict {
     pub outcome: &'static str,
 }
 
-/// One verdict for each target whose seqgate figure was taken, or was tried and failed.
+/// One verdict for each target whose seqgate figure was taken, or was tried and failed. A failure in
+/// one run is a miss, whatever the other runs measured.
 pub fn judge(results: &Results) -> Vec<Verdict> {
     let mut verdicts = Vec::new();
     for &(what, metric, systems, against, bound) in TARGETS {
         for &system in systems {
             let own = results.summary(metric, system);
-            if own.is_none() && results.excuse(metric, system).is_none() {
+            let failed = results.excuse(metric, system).is_some();
+            if own.is_none() && !failed {
                 continue;
             }
             let (against, reference) = reference(results, metric, system, against);
@@ -80,9 +82,9 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
             let outcome = match ratio.map(|ratio| bound.admits(ratio)) {
                 None if matches!(bound, Bound::Any) => continue,
                 Some(None) => "–",
-                Some(Some(true)) => "met",
-                None if own.is_some() => "not judged",
-                Some(Some(false)) | None => "**missed**",
+                Some(Some(true)) if !failed => "met",
+                None if !failed => "not judged",
+                _ => "**missed**",
             };
             let ratio = ratio.map_or("–".to_owned(), |ratio| format!("{}×", figure(ratio)));
             verdicts.push(Verdict { what, system, against, bound: bound.describe(), ratio, outcome });
@@ -194,5 +196,11 @@ mod tests {
     fn a_seqgate_that_failed_has_missed() {
         let verdicts = outcomes(&[(Embedded, None), (Nchan, Some(1.0))]);
         assert_eq!(verdicts, [("–".into(), "**missed**"), ("–".into(), "**missed**")]);
+    }
+
+    #[test]
+    fn runs_that_went_well_do_not_make_up_for_one_that_failed() {
+        let verdicts = outcomes(&[(Embedded, Some(2.0)), (Embedded, None), (Nchan, Some(1.0))]);
+        assert_eq!(verdicts, [("2.00×".into(), "**missed**"), ("–".into(), "**missed**")]);
     }
 }
