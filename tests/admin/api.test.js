@@ -201,7 +201,7 @@ for (const [bus, flags] of [
       assert.equal((await node.get("/admin/clients?limit=2")).body.clients.length, 2);
     }
 
-    beta.freeze();
+    await beta.freeze();
     const { clients, complete } = (await alpha.get("/admin/clients")).body;
     assert.deepEqual([clients.map(({ clientId }) => clientId), complete], [["laptop"], false]);
   });

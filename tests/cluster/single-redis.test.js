@@ -73,7 +73,7 @@ describe("a commit that Redis never tells of", () => {
     const hold = await holdCommits(publisher.database);
     const unanswered = assert.rejects(publisher.post("/events", { channel: "a", type: "tick", id: "last" }));
     await hold.inFlight();
-    publisher.freeze();
+    await publisher.freeze();
     await hold.release();
     await until(() => publisher.database.value("select count(*)::int from seqgate.events"));
     await publisher.kill();

@@ -57,7 +57,7 @@ onBothStacks("replay", (stack) => {
     const sockets = await Promise.all(users.map(() => openSocket(gateway)));
 
     // Frozen, so that all the hellos are waiting when it wakes however slow this process is.
-    gateway.freeze();
+    await gateway.freeze();
     sockets.forEach((socket, index) => socket.send({ type: "hello", token: tokens[index], lastSeq: 1 }));
     await until(() => sockets.every(({ ws }) => ws.bufferedAmount === 0));
     gateway.thaw();

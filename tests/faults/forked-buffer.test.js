@@ -55,7 +55,7 @@ scenario("an HTTP ack with no `since`, through another node than the stream's, s
   await gateway.publish(named(channel, "a", "b", "c").map((event) => ({ ...event, ackWithin: 3600 })));
   await stream.received(3);
   // Its record in Redis goes on saying that nothing was sent.
-  gateway.freeze();
+  await gateway.freeze();
 
   assert.equal((await peer.post("/notifications/ack", { clientId: "tab", seq: 2 }, user)).status, 204);
   const state = async (id) => (await peer.get(`/receipts?channel=${channel}&id=${id}`)).body.state;

@@ -70,7 +70,7 @@ describe("the outbox under stress", { concurrency: 2 }, () => {
       const first = await startPostgresGateway();
       const second = await startPeer(first);
       const socket = await second.watch("a");
-      second.freeze();
+      await second.freeze();
       const hold = await holdCommits(first.database);
       await fillOutbox(first.database, "a", 1, 10);
       await hold.inFlight();

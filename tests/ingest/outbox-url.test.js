@@ -89,7 +89,7 @@ scenario("two nodes on one app's outbox keep its order, and a frozen one does no
   const socket = await second.watch("a");
   await fillOutbox(database, "a", 1, 4000);
   await socket.received(1);
-  first.freeze();
+  await first.freeze();
   await socket.received(4000);
   first.thaw();
   await fillOutbox(database, "a", 4001, 5000);

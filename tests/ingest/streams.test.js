@@ -120,7 +120,7 @@ describe("a stream with several nodes", { concurrency: 2 }, () => {
     await own.received(10);
     const socket = await (await startPeer(first)).watch("a");
     // Its blocking read is still open, so Redis hands it entries that it cannot commit.
-    first.freeze();
+    await first.freeze();
     await add(redis, 11, 200);
     await socket.received(200);
     first.thaw();

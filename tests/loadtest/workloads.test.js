@@ -66,7 +66,7 @@ scenario("publishing goes on at its pace while the gateway is frozen, and the wa
   const flags = { via: "http,stream", publishers: 1, clients: 5, rate: 100, duration: "4s" };
   const run = report("users", { ...against(gateway), ...flags });
   await until(() => gateway.metric("seqgate_events_published_total"));
-  gateway.freeze();
+  await gateway.freeze();
   const added = () => gateway.redis.client.xlen("seqgate:outbox");
   const before = await added();
   await until(async () => (await added()) >= before + 30);

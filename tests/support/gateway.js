@@ -78,7 +78,7 @@ export class Gateway {
   }
 
   freeze() {
-    this.child.signal("SIGSTOP");
+    return this.child.freeze();
   }
 
   thaw() {

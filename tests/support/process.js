@@ -1,6 +1,6 @@
 // Child processes with captured output, which never outlive the test that started them.
 import { execFileSync, spawn } from "node:child_process";
-import { existsSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { onCleanup, onExit } from "./cleanup.js";
 import { PATIENCE, until } from "./until.js";
@@ -59,6 +59,14 @@ export class Child {
   /** Sends a signal without waiting. */
   signal(name) {
     if (this.pid !== undefined) this.process.kill(name);
+  }
+
+  /** Stops the program. SIGSTOP reaches one thread first, and the others run on until that one gets a core. */
+  async freeze() {
+    this.signal("SIGSTOP");
+    const threads = `/proc/${this.pid}/task`;
+    const stopped = (id) => /^State:\s+T/m.test(readFileSync(join(threads, id, "status"), "utf8"));
+    await until(() => readdirSync(threads).every(stopped), { what: "every thread to stop", interval: 1 });
   }
 
   /** Sends a signal, wakes the program if it is frozen, and waits for it to end. */
