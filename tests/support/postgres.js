@@ -1,17 +1,18 @@
 // A private Postgres server on a loopback port.
 import { chmodSync, chownSync, copyFileSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { delimiter, join } from "node:path";
 import pg from "pg";
 import { certificates } from "./certificates.js";
 import { onCleanup, shared, tempDir, thisScope } from "./cleanup.js";
 import { freePort } from "./ports.js";
 import { Child, findProgram, runOk, unprivileged } from "./process.js";
 
-/** The path of `initdb`, `pg_dump` and the like, which Debian keeps off the PATH. */
+/** The path of `initdb`, `pg_dump` and the like: beside an `initdb` on the PATH, or where Debian keeps them. */
 export function postgresProgram(name) {
+  const chosen = process.env.PATH.split(delimiter).filter((dir) => existsSync(join(dir, "initdb")));
   const root = "/usr/lib/postgresql";
   const newestFirst = existsSync(root) ? readdirSync(root).sort((a, b) => b - a) : [];
-  return findProgram(name, newestFirst.map((version) => join(root, version, "bin")));
+  return findProgram(name, [...chosen, ...newestFirst.map((version) => join(root, version, "bin"))]);
 }
 
 /** One database of a server. */
