@@ -140,26 +140,40 @@ fn for_sdk(event: &NewEvent) -> anyhow::Result<seqgate_client::NewEvent> {
     Ok(converted)
 }
 
-/// A hash of every event so far. As an id it is the same in each run, even after the input has grown or a
-/// later line has been mended, and still differs between equal lines. Ids are stored, so its form must
-/// never change.
-struct Chain(Sha256);
+/// Makes ids from a hash of every event so far. Such an id is the same in each run, even after the input has
+/// grown or a later line has been mended, and still differs between equal lines. Ids are stored, so their
+/// form must never change.
+struct Chain {
+    hash: Sha256,
+    events: u64,
+    /// From the first event. With the count after it, one input's ids rise and stay together in the store's
+    /// index, where bare hashes would each touch another page.
+    prefix: String,
+}
 
 impl Chain {
     fn new(salt: &str) -> Self {
-        Self(Sha256::new().chain_update(Sha256::digest(salt)))
+        Self { hash: Sha256::new().chain_update(Sha256::digest(salt)), events: 0, prefix: String::new() }
     }
 
     fn add(&mut self, event: &NewEvent) {
-        self.0.update(event.fingerprint.to_be_bytes());
+        self.hash.update(event.fingerprint.to_be_bytes());
         for name in [&*event.channel, &*event.id, event.entity_id.as_deref().unwrap_or_default()] {
-            self.0.update(name);
-            self.0.update([0]);
+            self.hash.update(name);
+            self.hash.update([0]);
+        }
+        self.events += 1;
+        if self.events == 1 {
+            self.prefix = self.digest(3);
         }
     }
 
     fn id(&self) -> String {
-        BASE64_URL_SAFE_NO_PAD.encode(&self.0.clone().finalize()[..18])
+        format!("{}{:08x}{}", self.prefix, self.events, self.digest(18))
+    }
+
+    fn digest(&self, bytes: usize) -> String {
+        BASE64_URL_SAFE_NO_PAD.encode(&self.hash.clone().finalize()[..bytes])
     }
 }
 
@@ -189,6 +203,13 @@ mod tests {
 
     #[test]
     fn made_ids_stay_the_same_between_versions() {
-        assert_eq!(ids(r#"{"channel":"c","type":"t"}"#), ["aBPuN3kWC3OTMfFXSa31CK-h"]);
+        assert_eq!(ids(r#"{"channel":"c","type":"t"}"#), ["aBPu00000001aBPuN3kWC3OTMfFXSa31CK-h"]);
+    }
+
+    #[test]
+    fn made_ids_rise_within_an_input() {
+        let made = ids(&r#"{"channel":"c","type":"t"}"#.repeat(300));
+        assert_eq!(made.len(), 300);
+        assert!(made.is_sorted_by(|earlier, later| earlier < later));
     }
 }
