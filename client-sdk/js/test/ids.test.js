@@ -35,3 +35,12 @@ test("random ids are 128 bits and do not repeat", () => {
   assert.equal(ids.size, 1000);
   for (const id of ids) assert.match(id, /^[0-9a-f]{32}$/);
 });
+
+test("random ids rise with the time", (t) => {
+  t.mock.timers.enable({ apis: ["Date"], now: 0xff0 });
+  const ids = Array.from({ length: 32 }, () => {
+    t.mock.timers.tick(1);
+    return randomId();
+  });
+  assert.deepEqual(ids, ids.toSorted());
+});

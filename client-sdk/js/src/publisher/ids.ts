@@ -12,9 +12,12 @@ function canonical(value: unknown): string {
   return `{${members.map(([name, member]) => `${JSON.stringify(name)}:${canonical(member)}`).join(",")}}`;
 }
 
-/** Every call is a new event; only retries of it are duplicates. */
+/**
+ * Every call is a new event; only retries of it are duplicates. It is the time and 80 random bits, since ids that
+ * rise are cheaper to store.
+ */
 export function randomId(): string {
-  return hex(crypto.getRandomValues(new Uint8Array(16)));
+  return Date.now().toString(16).padStart(12, "0") + hex(crypto.getRandomValues(new Uint8Array(10)));
 }
 
 /** Events with the same channel, type and payload are one event, whatever the order of their keys. */

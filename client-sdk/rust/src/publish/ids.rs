@@ -9,9 +9,11 @@ use sha2::{Digest, Sha256};
 use super::event::to_json;
 use crate::Error;
 
-/// 128 random bits in hex. It makes retries safe, but not a second run of the code that publishes.
+/// The time and 80 random bits, in hex, since ids that rise are cheaper to store. It makes retries safe, but
+/// not a second run of the code that publishes.
 pub fn random() -> String {
-    format!("{:032x}", rand::random::<u128>())
+    let millis = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+    format!("{millis:012x}{:020x}", rand::random::<u128>() >> 48)
 }
 
 /// The same for the same content, whatever its spacing and key order: the first 16 bytes, in hex, of
@@ -37,4 +39,20 @@ pub fn window(key: &str, length: Duration, at: SystemTime) -> Result<String, Err
     }
     let at = at.duration_since(UNIX_EPOCH).map_err(|_| Error::Invalid("the time is before 1970".into()))?;
     Ok(format!("{key}@{}", at.as_secs() - at.as_secs() % length.as_secs()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn random_ids_rise_with_the_time() {
+        let later = |_| {
+            std::thread::sleep(Duration::from_millis(2));
+            [random(), random()]
+        };
+        let pairs: Vec<_> = (0..12).map(later).collect();
+        assert!(pairs.is_sorted());
+        assert!(pairs.iter().all(|[one, other]| one != other && one.len() == 32));
+    }
 }
