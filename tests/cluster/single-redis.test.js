@@ -40,6 +40,18 @@ describe("three nodes with one Redis", () => {
   });
 });
 
+describe("a single server that answers CLUSTER KEYSLOT, as Valkey 9.1 does", () => {
+  scenario("is not taken for a Cluster", async () => {
+    // HEXISTS takes two arguments and answers a number, so under this name it fits KEYSLOT and refuses SLOTS.
+    const args = ["--rename-command", "CLUSTER", "", "--rename-command", "HEXISTS", "CLUSTER"];
+    const [database, server] = await Promise.all([createDatabase(), startRedis({ args })]);
+    assert.equal(await server.client.cluster("KEYSLOT", ""), 0);
+    const nodes = await startNodes({ databaseUrl: database.url, redisUrl: server.url });
+    await assertPositionMoves({ nodes, redis: server.client });
+    await assertStreamIsRead({ nodes, redis: server.client });
+  });
+});
+
 describe("a commit that Redis never tells of", () => {
   scenario("a channel's last event arrives within 2 s though its pub/sub message is lost", async (t) => {
     const publisher = await startPostgresGateway();

@@ -113,10 +113,14 @@ impl Redis {
         let open = |client: Client| async move {
             let config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
             let mut single = client.get_multiplexed_async_connection_with_config(&config).await?;
-            // Only a Cluster answers this. INFO would say too, but usual ACLs forbid it.
-            match redis::cmd("CLUSTER").arg(("KEYSLOT", "")).exec_async(&mut single).await {
-                Err(refusal) if refusal.code().is_some() => return Ok(Connection::Single(single)),
+            // Only a Cluster has a map of slots. INFO would say too, but usual ACLs forbid it, and a
+            // single Valkey answers some other CLUSTER commands.
+            let slots: Vec<Value> = match redis::cmd("CLUSTER").arg("SLOTS").query_async(&mut single).await {
+                Err(refusal) if refusal.code().is_some() => Vec::new(),
                 answer => answer?,
+            };
+            if slots.is_empty() {
+                return Ok(Connection::Single(single));
             }
             let cluster = ClusterClient::builder([client.get_connection_info().clone()])
                 .retries(2)
