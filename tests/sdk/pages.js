@@ -55,20 +55,23 @@ export async function openTab(device, site) {
 }
 
 /**
- * A page that lists its own channel's events as `channel#seq`. The list lives in `window.name`,
- * which outlasts a reload and needs no storage. The handler first awaits `window.before(event)`.
+ * A page that lists its own channel's events as `channel#seq`. The handler first awaits `window.before(event)`.
+ *
+ * The list lives in `window.name`, which outlasts a reload and needs no storage. But Chromium drops what is
+ * written there once a reload has begun, so a page that reloads while events arrive needs `listIn: "sessionStorage"`.
  */
-export function listingPage(url, { shared = false, ...options } = {}) {
+export function listingPage(url, { shared = false, listIn = "window", ...options } = {}) {
   const source = shared ? `{ connectShared as connect } from "/dist/esm/tabs/index.js"` : `{ connect } from "${url}/sdk.js"`;
   const settings = { url, backoff: { min: 50, max: 500 }, timeout: 20_000, ...options };
   return `<script type="module">
     import ${source};
     window.errors = [];
+    window.listed = () => ${listIn}.name ?? "";
     window.client = connect({ ...${JSON.stringify(settings)}, token: async () => (await fetch("/token")).text() });
     client.on("error", (error) => errors.push(error.code));
     window.subscription = client.subscribe({ start: "oldest", window: 16 }, async (event) => {
       await window.before?.(event);
-      window.name += " " + event.channel + "#" + event.seq;
+      ${listIn}.name = listed() + " " + event.channel + "#" + event.seq;
     });
   </script>`;
 }
@@ -76,7 +79,7 @@ export function listingPage(url, { shared = false, ...options } = {}) {
 export const entriesOf = (user, seqs) => seqs.map((seq) => `user:${user}#${seq}`);
 
 export async function pageLists(page, expected) {
-  const listed = async () => (await page.evaluate(() => window.name)).split(" ").slice(1);
+  const listed = async () => (await page.evaluate(() => window.listed())).split(" ").slice(1);
   await until(async () => (await listed()).length >= expected.length).catch(() => {});
   assert.deepEqual(await listed(), expected);
 }

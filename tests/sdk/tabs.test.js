@@ -39,7 +39,7 @@ async function pause(page, first = "") {
 
 scenario("three tabs share one socket, and end with 1…N when the leader closes and the gateway is killed", async () => {
   const gateway = await startGateway();
-  const { tabs, channel, allList } = await openTabs(gateway, 3);
+  const { tabs, channel, allList } = await openTabs(gateway, 3, { listIn: "sessionStorage" });
   await gateway.fill(channel, 20);
   await allList(tabs, 20);
   assert.deepEqual(openSockets(tabs), [1, 0, 0]);
