@@ -73,6 +73,28 @@ scenario("inboxes on two nodes agree with the log after a seeded storm of events
   for (const inbox of inboxes) await holds(inbox, unread, items);
 });
 
+for (const transport of TRANSPORTS) {
+  scenario(`an inbox that returns on ${transport} never counts what another device read meanwhile`, async () => {
+    const { gateway, user, channel } = await setUp(0);
+    const proxy = await startProxy(gateway.port);
+    const client = clientOf(proxy, user, { transports: [transport] });
+    const inbox = inboxOf(client);
+    await holds(inbox, 0, "");
+    await gateway.fill(channel, 1);
+    await holds(inbox, 1, "1*");
+
+    proxy.refuse();
+    await until(() => client.state !== "connected");
+    await gateway.fill(channel, 4);
+    await gateway.post("/notifications/read", { seqs: [2, 3, 4] }, { token: await token(user) });
+    const counts = [];
+    inbox.subscribe(({ unread }) => counts.push(unread));
+    proxy.restore();
+    await holds(inbox, 2, "5* 4 3 2 1*");
+    assert.equal(Math.max(...counts), 2);
+  });
+}
+
 scenario("a $read frame that was lost is made up for at the next one", async () => {
   const { gateway, user } = await setUp(3);
   const tap = wiretap();

@@ -27,6 +27,8 @@ export function createInbox<Events = Payloads>(client: Client<Events>, options: 
   let channel = options.channel;
   let size = pageSize;
   let subscription: Subscription | undefined;
+  /** The channel's head when delivery last began. */
+  let replayedUpTo = 0;
   /** Rises when the user changes or the inbox closes, so that late answers are dropped. */
   let era = 0;
   let closed = false;
@@ -94,7 +96,16 @@ export function createInbox<Events = Payloads>(client: Client<Events>, options: 
     }
   };
 
-  const onEvent = (event: SeqgateEvent) => {
+  const onSubscribed = ({ head }: { head: number }) => {
+    replayedUpTo = head;
+    void reload();
+  };
+
+  const onEvent = async (event: SeqgateEvent) => {
+    const started = era;
+    // A replayed event does not say whether it was read meanwhile. The list that is on its way does.
+    if (event.seq <= replayedUpTo) await turn;
+    if (started !== era) return;
     // Another device may have read this event before it got here.
     if (event.seq > ledger.newest && event.seq <= ledger.count.head) void reload();
     apply((known) => withEvent(known, event, Math.max(size, KEPT_ITEMS)));
@@ -113,7 +124,7 @@ export function createInbox<Events = Payloads>(client: Client<Events>, options: 
         lastSeq: ledger.newest,
         lastMark: ledger.items[0]?.mark,
         saveAs: false,
-        onSubscribed: () => void reload(),
+        onSubscribed,
         onGap: reload,
         onReset: restart,
         onError: (error) => publish({ error }),
